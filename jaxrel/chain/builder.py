@@ -1,0 +1,215 @@
+"""Describe a Markov chain by macro-states and the Kronecker products that move between them."""
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from typing import Any, Final, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxrel import limits
+from jaxrel.chain.factors import FRESH, Factors
+from jaxrel.errors import ConfigError, suggestion
+from jaxrel.symbolic import Array, Number, Sparse, as_array
+
+__all__ = ["FRESH", "Chain"]
+
+Macro = TypeVar("Macro", bound=Hashable)
+Events = tuple[tuple[str, float], ...]
+
+REWARD: Final = "_reward"  # the gauge of money earned per time; a leading underscore keeps a name unreported
+
+
+class Block(NamedTuple):
+    """A macro-state: where its states begin, how many they are, and the entry law of each of its phases."""
+
+    offset: int
+    size: int
+    phases: Mapping[str, Array]
+
+
+class Term(NamedTuple):
+    """A Kronecker product, placed with its first row at state `source` and its first column at `target`."""
+
+    source: int
+    target: int
+    factors: tuple[Sparse, ...]
+    events: Events = ()
+
+
+class Passage(NamedTuple):
+    """A run of the chain that ends at a failure or at an event. See `Chain.until`."""
+
+    failure: bool
+    events: tuple[str, ...]
+    after: str | None
+
+
+class Derived(NamedTuple):
+    formula: Callable[..., Any]
+    arguments: tuple[str | Number, ...]
+
+
+class Chain(Generic[Macro]):
+    """A chain under construction.
+
+    A *macro-state* is any hashable value. `phases(macro)` names the phases that it holds, each with the
+    distribution it is drawn from on entry. The states of a macro-state are all combinations of its phases.
+
+    >>> chain = Chain(lambda macro: {}, events=["failure"])
+    >>> chain.start("up")
+    >>> for here in chain.explore():
+    ...     if here == "up":
+    ...         chain.gauge("availability", here)
+    ...         chain.move(here, "down", 0.1, events=["failure"])
+    ...     else:
+    ...         chain.move(here, "up", 2.0)
+    >>> chain.size
+    2
+
+    In discrete time a move's value is a probability, and whatever a state's moves leave over is a step that changes
+    nothing. `verified` says that the config's own checks already keep every row's sum within 1.
+    """
+
+    def __init__(
+        self,
+        phases: Callable[[Macro], Mapping[str, Any]],
+        *,
+        discrete: bool = False,
+        events: Iterable[str] = (),
+        gauges: Iterable[str] = (),
+        verified: bool = False,
+    ) -> None:
+        self.discrete, self.verified, self.events = discrete, verified, tuple(events)
+        self.size = 0
+        self.blocks: dict[Macro, Block] = {}
+        self.moves: list[Term] = []
+        self.starts: list[Term] = []
+        self.gauges: dict[str, list[Term]] = {name: [] for name in gauges}
+        self.event_costs: dict[str, Number] = {}
+        self.initial_cost: Number = 0.0
+        self.mean_times: dict[str, Number] = {}
+        self.passages: dict[str, Passage] = {}
+        self.survivals: dict[str, str] = {}
+        self.derived: dict[str, Derived] = {}
+        self._phases = phases
+        self._found: list[Macro] = []
+        self._factors = Factors()
+
+    def explore(self) -> Iterator[Macro]:
+        """Yield each macro-state that the start, or a move described so far, can lead to."""
+        # The list grows as the caller describes moves.
+        yield from self._found
+
+    def start(self, macro: Macro, weight: Number = 1.0, /, **phases: Any) -> None:
+        """Begin in `macro` with probability `weight`. A phase not given here is drawn from its entry law."""
+        block = self._enter(macro, self._held(macro))
+        laws = {**block.phases, **{name: as_array(law) for name, law in phases.items()}}
+        self.starts.append(self._column(macro, weight, laws))
+
+    def move(
+        self,
+        source: Macro,
+        target: Macro,
+        rate: Number = 1.0,
+        /,
+        *,
+        events: Iterable[str] | Mapping[str, float] = (),
+        **phases: Any,
+    ) -> None:
+        """Move at `rate` times the Kronecker product of one factor for each phase.
+
+        | The factor given | The phase |
+        | --- | --- |
+        | none | is kept; or dropped, or drawn from its entry law, if only one end holds it |
+        | a matrix, dense or `Sparse` | moves by it, and is then dropped if `target` does not hold it |
+        | a vector | ends at these rates, and is drawn afresh if `target` holds it |
+        | `FRESH` | is drawn afresh, whatever it was |
+
+        `events` are those that the move carries: names, or a count by name. A move that leaves the state as it was
+        matters only for its events, so the diagonal of a sub-generator does no harm.
+        """
+        here = self.blocks[source]
+        there = self.blocks[target].phases if target in self.blocks else self._held(target)
+        try:
+            factors = self._factors.of_move(here.phases, there, rate, phases)
+        except ValueError as error:
+            raise ConfigError(f"move from {source!r} to {target!r}: {error}") from None
+        if all(map(len, factors)):
+            counts = events.items() if isinstance(events, Mapping) else ((name, 1) for name in events)
+            carried = tuple((self._event(name), count) for name, count in counts if count)
+            self.moves.append(Term(here.offset, self._enter(target, there).offset, factors, carried))
+            if len(self.moves) > limits.MAX_MOVES:
+                raise ConfigError(f"the model has more than {limits.MAX_MOVES:,} moves, which is the limit")
+
+    def gauge(self, name: str, macro: Macro, value: Number = 1.0, /, **phases: Any) -> None:
+        """Add to the gauge, in `macro`, `value` times the product of one entry of each vector in `phases`.
+
+        The gauge `availability` defines the up states, and with them `reliability` and `mean_time_to_failure`.
+        """
+        self.gauges.setdefault(name, []).append(self._column(macro, value, phases))
+
+    def reward(self, macro: Macro, value: Number = 1.0, /, **phases: Any) -> None:
+        """Add to the money earned per time in `macro`, as `gauge` does."""
+        self.gauge(REWARD, macro, value, **phases)
+
+    def cost(self, event: str, amount: Number) -> None:
+        """Pay `amount` for each `event`. What is paid at time 0 goes in `initial_cost`."""
+        self.event_costs[event] = self.event_costs.get(self._event(event), 0.0) + amount
+
+    def mean_time(self, name: str, value: Number) -> None:
+        """Report `value` as the measure `mean_time.<name>`."""
+        self.mean_times[f"mean_time.{name}"] = value
+
+    def until(
+        self,
+        name: str,
+        *,
+        failure: bool = False,
+        events: Iterable[str] = (),
+        after: str | None = None,
+        survival: str | None = None,
+    ) -> None:
+        """Report as `name` the mean time until the system is down (if `failure`) or one of `events` happens.
+
+        The run begins at the start or, in the long run, just `after` an event. `survival` names the transient measure
+        of its lasting beyond t. For `derive`, `<name>:<gauge>` and `<name>:<event>_rate` add these up over the run.
+        """
+        self.passages[name] = Passage(failure, tuple(map(self._event, events)), after and self._event(after))
+        if survival:
+            self.survivals[survival] = name
+
+    def derive(self, name: str, formula: Callable[..., Any], *arguments: str | Number) -> None:
+        """Report the stationary measure `formula(*arguments)`. A string stands for the measure of that name.
+
+        The formula is given JAX scalars.
+        """
+        self.derived[name] = Derived(formula, arguments)
+
+    def _event(self, name: str) -> str:
+        if name not in self.events:
+            raise ConfigError(f"event '{name}' is not among the chain's events{suggestion(name, self.events)}")
+        return name
+
+    def _held(self, macro: Macro) -> dict[str, Array]:
+        return self._factors.ordered(self._phases(macro))
+
+    def _enter(self, macro: Macro, phases: Mapping[str, Array]) -> Block:
+        if macro not in self.blocks:
+            self.blocks[macro] = Block(self.size, math.prod(map(len, phases.values())), phases)
+            self._found.append(macro)
+            self.size += self.blocks[macro].size
+            if self.size > limits.MAX_STATES or len(self.blocks) > limits.MAX_MACRO_STATES:
+                raise ConfigError(
+                    f"the model has at least {self.size:,} states in {len(self.blocks):,} macro-states; "
+                    f"the limits are {limits.MAX_STATES:,} and {limits.MAX_MACRO_STATES:,}"
+                )
+        return self.blocks[macro]
+
+    def _column(self, macro: Macro, value: Number, vectors: Mapping[str, Any]) -> Term:
+        block = self.blocks[macro]
+        try:
+            if any(np.ndim(vector) != 1 for vector in vectors.values()):
+                raise ValueError("a phase takes a vector here")
+            return Term(block.offset, 0, self._factors.of_move(block.phases, {}, value, vectors))
+        except ValueError as error:
+            raise ConfigError(f"macro-state {macro!r}: {error}") from None

@@ -1,0 +1,24 @@
+"""The error for anything a user can mend, and the status of a design that has no answer."""
+
+import difflib
+from collections.abc import Iterable
+from enum import IntEnum
+
+
+class ConfigError(ValueError):
+    """Bad input. The message names the place, then the cause; the command line exits with 2."""
+
+
+class Status(IntEnum):
+    """What became of one design. These codes are stored in result files, so they never change."""
+
+    OK = 0
+    INVALID = 1
+    NOT_CONVERGED = 2
+    INFEASIBLE = 3
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """Return "; did you mean 'x'?" for the nearest choice, or nothing if none is near."""
+    nearest = difflib.get_close_matches(word, list(choices), n=1)
+    return f"; did you mean '{nearest[0]}'?" if nearest else ""

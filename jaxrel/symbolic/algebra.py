@@ -1,0 +1,97 @@
+"""Checks and small solves that work alike on floats and on symbols."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from jaxrel.errors import ConfigError
+from jaxrel.symbolic.tape import ROUNDING, Check, Kind, Symbol, operand
+
+Number: TypeAlias = float | Symbol
+Array: TypeAlias = np.ndarray  # of floats, or of objects if any entry is a Symbol
+
+TYPING_SLACK = 1e-9  # how far numbers that were typed to a few digits may miss their sum
+LEAK = 1e-120  # keeps a time that never ends finite, so that no 0 * inf arises
+NEVER = 1e100  # a sojourn time above this is one that only the leak ends
+
+
+def as_array(values: Any) -> Array:
+    """An array of floats, or of objects if any entry is a Symbol."""
+    array = np.asarray(values)
+    if array.dtype == object and any(isinstance(entry, Symbol) for entry in array.flat):
+        return array
+    return array.astype(float, copy=False)
+
+
+def is_zero(values: Any) -> bool:
+    """Whether a number, or a whole array, is 0 whatever the inputs."""
+    array = as_array(values)
+    return array.dtype != object and not array.any()
+
+
+def remainder(total: Number, parts: Iterable[Number]) -> Number:
+    """`total` less the parts, and exactly 0 where only rounding is left: the exit rate of a row, say."""
+    terms = [total, *(-part for part in parts)]
+    tape = next((term.tape for term in terms if isinstance(term, Symbol)), None)
+    if tape is None:
+        values = as_array(terms)
+        left, size = math.fsum(values), np.abs(values).sum()
+        return 0.0 if -TYPING_SLACK * size <= left <= ROUNDING * size else left
+    rest = tape.total(map(operand, terms))
+    if not isinstance(rest, Symbol) or tape.kinds[rest.node] is not Kind.SUM:
+        return rest
+    # The terms that did not cancel set the scale of the rounding.
+    size = tape.total((abs(coefficient), node) for coefficient, node in tape.operands[rest.node])
+    return Symbol(tape, 1.0, tape.node(Kind.REMAINDER, (operand(rest), operand(size))))
+
+
+def _require(values: Any, strict: bool, place: str, cause: str) -> None:
+    array = as_array(values)
+    for index in np.ndindex(array.shape):
+        entry = array[index]
+        if isinstance(entry, Symbol) or not (0 < entry < math.inf or (entry == 0 and not strict)):
+            where = f"{place}[{','.join(str(i + 1) for i in index)}]" if index else place
+            if not isinstance(entry, Symbol):
+                raise ConfigError(f"{where}: {cause}")
+            entry.tape.checks.append(Check(operand(entry), strict, f"{where}: {cause}"))
+
+
+def require_nonnegative(values: Any, place: str, cause: str = "must not be negative") -> None:
+    """Raise ConfigError for a negative constant. For a Symbol, each design that fails gets a status instead."""
+    _require(values, False, place, cause)
+
+
+def require_positive(values: Any, place: str, cause: str = "must be positive") -> None:
+    """As `require_nonnegative`, but 0 fails too."""
+    _require(values, True, place, cause)
+
+
+def require_equal(left: Any, right: Any, place: str, cause: str, scale: Any = 1.0) -> None:
+    """As `require_nonnegative`, for numbers that must agree to 1e-9 of a non-negative `scale`."""
+    gap = as_array(left) - as_array(right)
+    if not is_zero(gap):
+        require_nonnegative(TYPING_SLACK * as_array(scale) + gap, place, cause)
+        require_nonnegative(TYPING_SLACK * as_array(scale) - gap, place, cause)
+
+
+def sojourn_times(initial: Array, moves: Array, exits: Array) -> Array:
+    """The mean time spent in each phase before an exit, by GTH elimination; the diagonal of `moves` is ignored."""
+    order = len(initial)
+    kind = as_array([*initial, *moves.flat, *exits]).dtype
+    rates, times, leaving = moves.astype(kind), initial.astype(kind), exits.astype(kind)
+    inverse_pivots = np.zeros(order, kind)
+    for k in range(order):
+        onward = [j for j in range(k + 1, order) if not is_zero(rates[k, j])]
+        inverse_pivots[k] = 1 / (sum(rates[k, onward], leaving[k]) + LEAK)
+        times[k] = times[k] * inverse_pivots[k]
+        times[onward] += times[k] * rates[k, onward]
+        for i in range(k + 1, order):
+            if not is_zero(rates[i, k]):
+                rates[i, k] = rates[i, k] * inverse_pivots[k]
+                rates[i, onward] += rates[i, k] * rates[k, onward]
+                leaving[i] += rates[i, k] * leaving[k]
+    for i in reversed(range(order)):
+        times[:i] += times[i] * rates[i, :i]
+    return as_array(times)

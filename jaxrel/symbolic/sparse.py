@@ -1,0 +1,124 @@
+"""Sparse matrices whose entries may depend on the inputs, with vectorised products."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxrel.symbolic.algebra import Array, as_array
+from jaxrel.symbolic.tape import ONE, Symbol, Tape, operand
+
+
+@dataclass(frozen=True, eq=False)
+class Sparse:
+    """Terms `coefficient * node` at (row, column). Terms at the same place add up."""
+
+    shape: tuple[int, int]
+    rows: np.ndarray
+    columns: np.ndarray
+    coefficients: np.ndarray
+    nodes: np.ndarray
+    tape: Tape | None = None
+
+    @staticmethod
+    def constant(shape: tuple[int, int], rows: Any, columns: Any, values: Any = 1.0) -> Sparse:
+        rows, columns = np.asarray(rows, np.int32), np.asarray(columns, np.int32)
+        return Sparse(shape, rows, columns, np.full(len(rows), values, float), np.zeros(len(rows), np.int32))
+
+    @staticmethod
+    def identity(size: int) -> Sparse:
+        return Sparse.constant((size, size), np.arange(size), np.arange(size))
+
+    @staticmethod
+    def of(matrix: Any) -> Sparse:
+        """From a dense matrix of floats and Symbols."""
+        dense = as_array(matrix)
+        shape = (dense.shape[0], dense.shape[1])
+        if dense.dtype != object:
+            return Sparse.constant(shape, *np.nonzero(dense), dense[dense != 0])
+        coefficients, nodes = (np.reshape(part, shape) for part in zip(*map(operand, dense.flat), strict=True))
+        pattern = Sparse.of(coefficients)
+        tape = next(entry.tape for entry in dense.flat if isinstance(entry, Symbol))
+        return replace(pattern, nodes=nodes[pattern.rows, pattern.columns].astype(np.int32), tape=tape)
+
+    @staticmethod
+    def join(shape: tuple[int, int], parts: Sequence[Sparse]) -> Sparse:
+        """The sum of `parts`, term by term, in a matrix of this shape."""
+        parts = [Sparse.constant(shape, [], []), *parts]
+        fields = zip(*((part.rows, part.columns, part.coefficients, part.nodes) for part in parts), strict=True)
+        rows, columns, coefficients, nodes = map(np.concatenate, fields)
+        return Sparse(shape, rows, columns, coefficients, nodes, next((p.tape for p in parts if p.tape), None))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, which: Any) -> Sparse:
+        """Only these terms."""
+        return Sparse(
+            self.shape, self.rows[which], self.columns[which], self.coefficients[which], self.nodes[which], self.tape
+        )
+
+    def moved(self, shape: tuple[int, int], rows: Any, columns: Any) -> Sparse:
+        """The same terms at other places."""
+        rows, columns = (np.broadcast_to(index, len(self)).astype(np.int32) for index in (rows, columns))
+        return Sparse(shape, rows, columns, self.coefficients, self.nodes, self.tape)
+
+    def merged(self) -> Sparse:
+        """Sorted by row, column and node, with like terms added and zeros dropped."""
+        if not len(self):
+            return self
+        place = self.rows.astype(np.int64) * self.shape[1] + self.columns
+        nodes = int(self.nodes.max()) + 1
+        fits = self.shape[0] * self.shape[1] * nodes < 2**62
+        order = np.argsort(place * nodes + self.nodes, kind="stable") if fits else np.lexsort((self.nodes, place))
+        first = np.flatnonzero(np.diff(place[order], prepend=-1) | np.diff(self.nodes[order], prepend=-1))
+        sums = np.add.reduceat(self.coefficients[order], first)
+        return replace(self.take(order[first[sums != 0]]), coefficients=sums[sums != 0])
+
+    def row_sums(self) -> Sparse:
+        return self.moved((self.shape[0], 1), self.rows, 0).merged()
+
+    def paired(self, mine: np.ndarray, other: Sparse, theirs: np.ndarray) -> Sparse:
+        """My terms `mine`, each multiplied by the matching one of the other's terms `theirs`."""
+        terms, tape = self.take(mine), self.tape or other.tape
+        left, right = terms.nodes, other.nodes[theirs]
+        nodes = left + right
+        both = np.flatnonzero((left != ONE) & (right != ONE))
+        if tape and len(both):
+            pairs, inverse = np.unique(left[both].astype(np.int64) << 32 | right[both], return_inverse=True)
+            nodes[both] = np.array([tape.product(*divmod(pair, 1 << 32)) for pair in pairs.tolist()])[inverse]
+        return replace(terms, coefficients=terms.coefficients * other.coefficients[theirs], nodes=nodes, tape=tape)
+
+    def kron(self, other: Sparse) -> Sparse:
+        mine, theirs = np.divmod(np.arange(len(self) * len(other)), max(len(other), 1))
+        height, width = other.shape
+        return self.paired(mine, other, theirs).moved(
+            (self.shape[0] * height, self.shape[1] * width),
+            self.rows[mine] * height + other.rows[theirs],
+            self.columns[mine] * width + other.columns[theirs],
+        )
+
+    def __matmul__(self, other: Sparse) -> Sparse:
+        order = np.argsort(other.rows, kind="stable")
+        starts = np.searchsorted(other.rows[order], np.arange(other.shape[0] + 1))
+        counts = np.diff(starts)[self.columns]
+        mine = np.repeat(np.arange(len(self)), counts)
+        theirs = order[np.arange(len(mine)) + (starts[self.columns] - np.cumsum(counts) + counts)[mine]]
+        terms = self.paired(mine, other, theirs)
+        return terms.moved((self.shape[0], other.shape[1]), terms.rows, other.columns[theirs]).merged()
+
+    def scaled(self, factor: Any) -> Sparse:
+        if isinstance(factor, Symbol):
+            return self.kron(Sparse.of([[factor]]))
+        return replace(self, coefficients=self.coefficients * factor) if factor else self.take(slice(0))
+
+    def dense(self) -> Array:
+        """A dense matrix of floats and Symbols."""
+        matrix = np.zeros(self.shape, object if self.tape else float)
+        terms = zip(self.coefficients.tolist(), self.nodes.tolist(), strict=True)
+        values = [self.tape.number(*term) for term in terms] if self.tape else self.coefficients
+        np.add.at(matrix, (self.rows, self.columns), values)
+        return matrix

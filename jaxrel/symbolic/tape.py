@@ -1,0 +1,174 @@
+"""The record of arithmetic on inputs: each distinct operation is one node."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from enum import IntEnum
+from numbers import Real
+from typing import Any, NamedTuple, NoReturn
+
+ONE = 0  # the node whose value is 1: a constant is a multiple of it
+ROUNDING = 1e-15  # a sum this small beside its terms is what is left of 0.1 + 0.2 - 0.3
+
+Operand = tuple[float, int]  # a coefficient times a node
+
+
+class Kind(IntEnum):
+    INPUT = 0
+    SUM = 1
+    PRODUCT = 2
+    RECIPROCAL = 3
+    EXP = 4
+    LOG = 5
+    POWER = 6
+    REMAINDER = 7  # the first operand, or 0 if that is rounding beside the second
+
+
+class Check(NamedTuple):
+    """A condition on a design: `value` is finite and at least 0, or above 0 if `strict`."""
+
+    value: Operand
+    strict: bool
+    message: str
+
+
+class Tape:
+    """Nodes in the order they were made, so that operands come before their results."""
+
+    def __init__(self) -> None:
+        self.kinds: list[Kind] = [Kind.INPUT]
+        self.operands: list[tuple[Operand, ...]] = [()]
+        self.inputs: list[int] = []
+        self.checks: list[Check] = []
+        self._known: dict[Any, int] = {}
+        self._factors: dict[int, tuple[int, ...]] = {}
+
+    def input(self) -> Symbol:
+        """Add the next scalar input."""
+        self.inputs.append(self.node(Kind.INPUT, (), key=len(self.inputs)))
+        return Symbol(self, 1.0, self.inputs[-1])
+
+    def node(self, kind: Kind, operands: tuple[Operand, ...], key: Any = None) -> int:
+        index = self._known.setdefault((kind, operands if key is None else key), len(self.kinds))
+        if index == len(self.kinds):
+            self.kinds.append(kind)
+            self.operands.append(operands)
+        return index
+
+    def product(self, left: int, right: int) -> int:
+        """The node of a product; the same factors in any order give the same node."""
+        if ONE in (left, right):
+            return left + right
+        factors = tuple(sorted(self._factors.get(left, (left,)) + self._factors.get(right, (right,))))
+        index = self.node(Kind.PRODUCT, ((1.0, left), (1.0, right)), key=factors)
+        self._factors[index] = factors
+        return index
+
+    def total(self, terms: Iterable[Operand]) -> Symbol | float:
+        """Add up terms, cancelling those that cancel for every input."""
+        by_node: dict[int, list[float]] = {}
+        for coefficient, node in terms:
+            # Multiplying out c * (1 - p) would lose the digits of a small complement.
+            opened = self.kinds[node] is Kind.SUM and abs(coefficient) == 1
+            for inner, leaf in self.operands[node] if opened else ((1.0, node),):
+                by_node.setdefault(leaf, []).append(coefficient * inner)
+        sums = ((math.fsum(parts), node, sum(map(abs, parts))) for node, parts in sorted(by_node.items()))
+        kept = tuple((value, node) for value, node, size in sums if abs(value) > ROUNDING * size)
+        if len(kept) > 1:
+            return Symbol(self, 1.0, self.node(Kind.SUM, kept))
+        return self.number(*kept[0]) if kept else 0.0
+
+    def number(self, coefficient: float, node: int) -> Symbol | float:
+        return Symbol(self, coefficient, node) if node != ONE and coefficient != 0 else coefficient
+
+    def ancestors(self, nodes: Iterable[int]) -> set[int]:
+        """These nodes and all that they are computed from."""
+        seen, pending = set(), list(nodes)
+        while pending:
+            node = pending.pop()
+            if node not in seen:
+                seen.add(node)
+                pending.extend(operand for _, operand in self.operands[node])
+        return seen
+
+
+def operand(value: Any) -> Operand:
+    return (value.coefficient, value.node) if isinstance(value, Symbol) else (float(value), ONE)
+
+
+class Symbol:
+    """A real number that depends on the inputs. It has `+ - * / **`, `np.exp`, `np.log` and `np.sqrt`."""
+
+    __slots__ = ("coefficient", "node", "tape")
+
+    def __init__(self, tape: Tape, coefficient: float, node: int) -> None:
+        self.tape, self.coefficient, self.node = tape, coefficient, node
+
+    def _apply(self, kind: Kind, *arguments: Any) -> Symbol:
+        return Symbol(self.tape, 1.0, self.tape.node(kind, tuple(map(operand, arguments))))
+
+    def __add__(self, other: Any) -> Any:
+        if not isinstance(other, Symbol | Real):
+            return NotImplemented
+        return self.tape.total([operand(self), operand(other)])
+
+    def __mul__(self, other: Any) -> Any:
+        if not isinstance(other, Symbol | Real):
+            return NotImplemented
+        coefficient, node = operand(other)
+        return self.tape.number(self.coefficient * coefficient, self.tape.product(self.node, node))
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Symbol:
+        return Symbol(self.tape, -self.coefficient, self.node)
+
+    def __pos__(self) -> Symbol:
+        return self
+
+    def __sub__(self, other: Any) -> Any:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
+    def __truediv__(self, other: Any) -> Any:
+        if isinstance(other, Real):
+            return self.tape.number(self.coefficient / float(other), self.node)
+        return self * (1 / other)
+
+    def __rtruediv__(self, other: Any) -> Any:
+        return self._apply(Kind.RECIPROCAL, Symbol(self.tape, 1.0, self.node)) / self.coefficient * other
+
+    def __pow__(self, other: Any) -> Any:
+        if not isinstance(other, Symbol | Real):
+            return NotImplemented
+        if isinstance(other, Real) and other in range(65):
+            # Products keep every derivative finite at a base of 0.
+            return math.prod([self] * int(float(other)), start=1.0)
+        return self._apply(Kind.POWER, self, other)
+
+    def __rpow__(self, other: Any) -> Any:
+        return self._apply(Kind.POWER, other, self) if isinstance(other, Real) else NotImplemented
+
+    def exp(self) -> Symbol:
+        return self._apply(Kind.EXP, self)
+
+    def log(self) -> Symbol:
+        return self._apply(Kind.LOG, self)
+
+    def sqrt(self) -> Symbol:
+        return self._apply(Kind.POWER, self, 0.5)
+
+    def _refuse(self, *_: Any) -> NoReturn:
+        raise TypeError(
+            "this number depends on a continuous input, so a model can only do arithmetic with it, in NumPy: "
+            "use `is_zero` to skip what cannot happen, and `require_nonnegative` to check a value"
+        )
+
+    __bool__ = __float__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
+
+    def __repr__(self) -> str:
+        return f"Symbol({self.coefficient} * node {self.node})"
