@@ -16,6 +16,7 @@ class Status(IntEnum):
     INVALID = 1
     NOT_CONVERGED = 2
     INFEASIBLE = 3
+    PENDING = 4  # only in the partial result of a run that has not finished
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
