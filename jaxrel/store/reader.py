@@ -1,0 +1,76 @@
+"""Open a result, whether its run has finished or not."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO
+
+import h5py
+import numpy as np
+
+from jaxrel.errors import ConfigError
+from jaxrel.store.layout import BLOCK, require_known_format
+from jaxrel.store.merge import merge
+from jaxrel.store.parts import Parts
+
+
+@contextmanager
+def open_file(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
+    """Give the result at `path` as an HDF5 file, to read.
+
+    For a run that is under way or was stopped, that is a temporary file of what has been saved so far: its attribute
+    `complete` is false, and designs still to come have the status `PENDING`.
+    """
+    path = Path(path)
+    with ExitStack() as stack:
+        if not os.path.exists(path):
+            snapshot = stack.enter_context(tempfile.TemporaryFile())
+            # A run that ends meanwhile deletes its parts, but only after its result is in place.
+            if _assemble(Parts(Path(os.path.realpath(path))), snapshot) and not path.exists():
+                yield stack.enter_context(h5py.File(snapshot, "r"))
+                return
+        yield stack.enter_context(open_finished(path))
+
+
+def open_finished(path: Path) -> h5py.File:
+    if not os.path.exists(path):
+        raise ConfigError(f"{path}: no such file")
+    if not path.is_file():
+        raise ConfigError(f"{path}: not a jaxrel result: it is not a file")
+    try:
+        file = h5py.File(path, "r")
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else "not a jaxrel result: it is not HDF5, or is damaged"
+        raise ConfigError(f"{path}: {cause}") from None
+    try:
+        version = file.attrs.get("format_version")
+        if isinstance(version, int | np.integer):
+            require_known_format(int(version), path)
+        if not isinstance(version, int | np.integer) or "status" not in file or "config" not in file.attrs:
+            raise ConfigError(f"{path}: not a jaxrel result: it is some other HDF5 file")
+    except BaseException:
+        file.close()
+        raise
+    return file
+
+
+def count_failures(file: h5py.File) -> dict[str, int]:
+    """Return how many designs failed for each reason, the commonest first."""
+    reasons = file["reasons"].asstr()[:]
+    counts = np.zeros(len(reasons), np.int64)
+    if len(reasons) > 1:
+        for start in range(0, len(file["reason"]), BLOCK):
+            counts += np.bincount(file["reason"][start : start + BLOCK], minlength=len(reasons))
+    return {reasons[code]: int(counts[code]) for code in np.argsort(-counts, kind="stable") if code and counts[code]}
+
+
+def _assemble(parts: Parts, target: IO[bytes]) -> bool:
+    if (layout := parts.layout()) is None:
+        return False
+    try:
+        merge(target, layout, parts.read(layout))
+    except FileNotFoundError:
+        return False
+    return True

@@ -1,0 +1,13 @@
+"""Studies of many designs: sweeps and optimisation."""
+
+import importlib
+from typing import Any
+
+# Imported on first use, so that a sweep does not wait for optax.
+_HOMES = {"sweep": "sweeping", "optimize": "optimize_job", "Summary": "runner"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

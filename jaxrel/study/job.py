@@ -1,0 +1,65 @@
+"""What a study does to each design. The runner does the rest: designs, batches, the file, resuming and clusters."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import h5py
+import numpy as np
+
+from jaxrel.store import Column, Key
+
+if TYPE_CHECKING:
+    from jaxrel.config import Config
+    from jaxrel.structure import Structure
+
+
+class Outcome(NamedTuple):
+    """The results of one batch, as NumPy arrays with a row for each design. `reason` indexes `reasons`."""
+
+    columns: Mapping[Key, np.ndarray]
+    status: np.ndarray
+    reason: np.ndarray
+    reasons: Sequence[str]
+
+
+class Evaluator(NamedTuple):
+    """A job made ready for one structure.
+
+    `evaluate` is always given `size` values of each input, so it compiles once. `size` must not depend on timing,
+    because XLA may round differently for another shape. The inputs in `cost_only` change fastest within a batch.
+    """
+
+    evaluate: Callable[[Mapping[str, np.ndarray]], Outcome]
+    size: int
+    backend: str
+    cost_only: frozenset[str] = frozenset()
+
+
+class Job(ABC):
+    """Must pickle, to reach a cluster's workers. Only `prepare` may import JAX."""
+
+    kind: str
+    backend: str = "auto"
+
+    @abstractmethod
+    def columns(self, config: "Config", structure: "Structure") -> list[Column]:
+        """Return the columns that this structure fills. The file has those of all structures."""
+
+    @abstractmethod
+    def check(self, columns: Sequence[Column], structure: "Structure") -> None:
+        """Raise `ConfigError` if no structure gave a column that was asked for. `structure` is one of them."""
+
+    @abstractmethod
+    def prepare(self, config: "Config", inputs: tuple[str, ...], designs: int, memory: int) -> Evaluator:
+        """Make ready for `designs` designs of one structure that differ in `inputs`, with `memory` bytes to work in.
+
+        A `ConfigError` from here makes these designs invalid, unless it is about a limit.
+        """
+
+    def attributes(self) -> dict[str, str]:
+        """Return root attributes for the file. A run resumes only if they are as they were."""
+        return {}
+
+    def finish(self, file: h5py.File) -> None:  # noqa: B027
+        """Add to the whole file, before it is renamed into place."""
