@@ -1,0 +1,49 @@
+"""Configs: the keys that models declare, and the files that set them."""
+
+from jaxrel.config.fields import (
+    ArrivalProcess,
+    Attachment,
+    Cost,
+    Count,
+    File,
+    Flag,
+    Matrix,
+    ModelConfig,
+    PhaseType,
+    Probability,
+    Rate,
+    Real,
+    Section,
+    Vector,
+    by_phase,
+)
+from jaxrel.config.loaded import Config
+from jaxrel.config.loading import load_config
+from jaxrel.config.registry import Model, model
+from jaxrel.config.specs import Axis, OptimizeSpec, Range, SweepSpec
+
+__all__ = [
+    "ArrivalProcess",
+    "Attachment",
+    "Axis",
+    "Config",
+    "Cost",
+    "Count",
+    "File",
+    "Flag",
+    "Matrix",
+    "Model",
+    "ModelConfig",
+    "OptimizeSpec",
+    "PhaseType",
+    "Probability",
+    "Range",
+    "Rate",
+    "Real",
+    "Section",
+    "SweepSpec",
+    "Vector",
+    "by_phase",
+    "load_config",
+    "model",
+]

@@ -1,0 +1,31 @@
+"""A Markovian arrival process."""
+
+from jaxrel.config.fields.checks import moves_of, require_distribution, require_square
+from jaxrel.config.fields.section import Section
+from jaxrel.config.fields.values import Matrix, Vector
+from jaxrel.symbolic import require_equal, require_nonnegative
+
+
+class ArrivalProcess(Section):
+    """Phases that move by `hidden` without an arrival, and by `arrival` with one."""
+
+    initial: Vector
+    hidden: Matrix
+    arrival: Matrix
+
+    @property
+    def order(self) -> int:
+        return len(self.initial)
+
+    def _complete(self, place: str) -> None:
+        require_distribution(self.initial, f"{place}.initial")
+        require_square(self.hidden, self.order, f"{place}.hidden")
+        require_square(self.arrival, self.order, f"{place}.arrival")
+        require_nonnegative(self.arrival, f"{place}.arrival")
+        moves = moves_of(self.hidden, self.discrete_time, f"{place}.hidden")
+        total = int(self.discrete_time)
+        for phase in range(self.order):
+            leaving = sum(moves[phase]) + sum(self.arrival[phase])
+            wanted = 1.0 if self.discrete_time else -self.hidden[phase, phase]
+            cause = f"row {phase + 1} of hidden + arrival must sum to {total}"
+            require_equal(leaving, wanted, f"{place}.hidden", cause, scale=leaving)

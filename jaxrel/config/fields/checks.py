@@ -1,0 +1,36 @@
+"""Checks that phase-type times and arrival processes share."""
+
+import numpy as np
+
+from jaxrel.errors import ConfigError
+from jaxrel.symbolic import Array, as_array, require_equal, require_nonnegative
+
+
+def require_distribution(vector: Array, place: str) -> None:
+    require_nonnegative(vector, place, "a probability must not be negative")
+    total = sum(vector)
+    require_equal(total, 1.0, place, "must sum to 1" + (f", not {total:.12g}" if isinstance(total, float) else ""))
+
+
+def require_square(matrix: Array, order: int, place: str) -> None:
+    if matrix.shape != (order, order):
+        rows, columns = matrix.shape
+        raise ConfigError(
+            f"{place}: must be {order} by {order} to match the length of initial, not {rows} by {columns}"
+        )
+
+
+def moves_of(matrix: Array, discrete: bool, place: str) -> Array:
+    """The checked rates between phases, or in discrete time the probabilities of a step."""
+    if discrete:
+        cause = "must not be negative: this model is in discrete time, so it takes probabilities, not continuous rates"
+        require_nonnegative(matrix, place, cause)
+        return matrix
+    cause = "the diagonal must be negative: this model is in continuous time, so it takes rates, not probabilities"
+    for phase, entry in enumerate(np.diagonal(matrix), 1):
+        if isinstance(entry, float):
+            require_nonnegative(-entry, f"{place}[{phase},{phase}]", cause)
+    moves = matrix.copy()
+    np.fill_diagonal(moves, 0.0)
+    require_nonnegative(moves, place, "a rate must not be negative")
+    return as_array(moves)

@@ -1,0 +1,158 @@
+"""Times by family: from a mean and a shape to phases."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrel.config.fields import fitting
+from jaxrel.config.fields.checks import require_distribution
+from jaxrel.config.fields.values import MAX_PHASES
+from jaxrel.config.grammar import shorten
+from jaxrel.errors import ConfigError, suggestion
+from jaxrel.symbolic import Array, Number, Symbol, as_array, remainder, require_nonnegative, require_positive
+from jaxrel.symbolic.algebra import LEAK
+
+
+@dataclass(frozen=True)
+class Law:
+    """A phase-type distribution, with the mean time it spends in each phase."""
+
+    initial: Array
+    moves: Array
+    exits: Array
+    sojourns: Array  # or any multiple of them
+    mean: Number
+    fit: fitting.Fit | None = None
+    implied: dict[str, Number] = field(default_factory=dict)  # keys that could have been given instead of the mean
+
+    def matrix(self, discrete: bool) -> Array:
+        """The `matrix` of a family, whose phases lead only to the next."""
+        if discrete:
+            return self.moves
+        leaving = self.exits + np.append(np.diagonal(self.moves, 1), 0.0)
+        matrix = self.moves.astype(leaving.dtype)
+        np.fill_diagonal(matrix, -leaving)
+        return matrix
+
+
+def _series(rates: Array, onward: Array, speed: Number, mean: Number) -> Law:
+    """Phases in a row, each left at `speed` times its rate, for the next with probability `onward`."""
+    order = len(rates)
+    moves = np.zeros((order, order), object if isinstance(speed, Symbol) else float)
+    moves[np.arange(order - 1), np.arange(1, order)] = (rates * onward)[:-1] * speed
+    reached = np.cumprod([1.0, *onward[:-1]])
+    return Law(np.eye(1, order)[0], as_array(moves), as_array(rates * (1 - onward) * speed), reached / rates, mean)
+
+
+def _stages(count: int, place: str, speed: Number, mean: Number) -> Law:
+    if not 1 <= count <= MAX_PHASES:
+        raise ConfigError(f"{place}: must be between 1 and the limit of {MAX_PHASES:,}, not {count:,}")
+    return _series(np.ones(count), np.append(np.ones(count - 1), 0.0), speed, mean)
+
+
+def _exponential(place: str, mean: Any = None, rate: Any = None) -> Law:
+    if rate is None:
+        rate = 1 / mean
+    elif isinstance(rate, Symbol):
+        require_nonnegative(rate, f"{place}.rate")
+        mean = 1 / (rate + LEAK)
+    else:
+        require_positive(rate, f"{place}.rate", "must be positive, or the time never ends")
+        mean = 1 / rate
+    return replace(_stages(1, place, rate, mean), implied={"rate": rate})
+
+
+def _erlang(place: str, phases: int, mean: Number) -> Law:
+    return _stages(phases, f"{place}.phases", phases / mean, mean)
+
+
+def _hyperexponential(place: str, weights: Array, means: Array) -> Law:
+    if len(weights) != len(means):
+        raise ConfigError(
+            f"{place}.means: must have one entry for each of the {len(weights)} weights, not {len(means)}"
+        )
+    if len(means) > MAX_PHASES:
+        raise ConfigError(f"{place}.means: has {len(means):,} entries, and the limit is {MAX_PHASES:,}")
+    require_distribution(weights, f"{place}.weights")
+    sojourns = as_array(weights * means)
+    return Law(weights, np.zeros((len(means), len(means))), as_array(1 / means), sojourns, sum(sojourns))
+
+
+def _negative_binomial(place: str, mean: Number, phases: int = 1) -> Law:
+    law = _stages(phases, f"{place}.phases", phases / mean, mean)
+    require_nonnegative(mean - phases, f"{place}.mean", f"must be at least {phases}, as each phase takes a step")
+    np.fill_diagonal(moves := law.moves.astype(law.exits.dtype), remainder(1.0, [phases / mean]))
+    return replace(law, moves=moves)
+
+
+def _deterministic(place: str, steps: int) -> Law:
+    return _stages(steps, f"{place}.steps", 1.0, float(steps))
+
+
+def _matched(family: str, key: str) -> Callable[..., Law]:
+    def build(place: str, mean: Any = None, scale: Any = None, **shape: float) -> Law:
+        try:
+            fit = fitting.fit(family, shape[key])
+        except ConfigError as error:
+            raise ConfigError(f"{place}.{key}: {error}") from None
+        if mean is None:
+            mean = scale * fit.target.mean_by_scale
+        implied = {"scale": mean / fit.target.mean_by_scale} if scale is None and key == "shape" else {}
+        return replace(_series(fit.rates, fit.onward, 1 / mean, mean), fit=fit, implied=implied)
+
+    return build
+
+
+class Family(NamedTuple):
+    build: Callable[..., Law]
+    needs: tuple[tuple[str, ...], ...]  # exactly one key of each group
+    discrete: bool = False
+
+    @property
+    def keys(self) -> list[str]:
+        return [key for group in self.needs for key in group]
+
+
+FAMILIES = {
+    "exponential": Family(_exponential, (("mean", "rate"),)),
+    "erlang": Family(_erlang, (("phases",), ("mean",))),
+    "hyperexponential": Family(_hyperexponential, (("weights",), ("means",))),
+    "gamma": Family(_matched("gamma", "shape"), (("shape",), ("mean", "scale"))),
+    "weibull": Family(_matched("weibull", "shape"), (("shape",), ("mean", "scale"))),
+    "lognormal": Family(_matched("lognormal", "cv"), (("cv",), ("mean",))),
+    "geometric": Family(_negative_binomial, (("mean",),), discrete=True),
+    "negative_binomial": Family(_negative_binomial, (("phases",), ("mean",)), discrete=True),
+    "deterministic": Family(_deterministic, (("steps",),), discrete=True),
+}
+KEYS = tuple(dict.fromkeys(key for family in FAMILIES.values() for key in family.keys))
+
+
+def expand(name: str, given: Mapping[str, Any], discrete: bool, place: str) -> Law:
+    """The phases of the family `name` with these keys."""
+    usable = [known for known, family in FAMILIES.items() if family.discrete == discrete]
+    if name not in usable:
+        time = f"this model is in {'discrete' if discrete else 'continuous'} time"
+        hint = "" if name in FAMILIES else suggestion(name, usable)
+        raise ConfigError(
+            f"{place}.family: cannot be {shorten(name)}{hint or f'; {time}, so use ' + ', '.join(usable)}"
+        )
+    family = FAMILIES[name]
+    takes = " and ".join(" or ".join(group) for group in family.needs)
+    for key, value in given.items():
+        if key not in family.keys:
+            raise ConfigError(f"{place}.{key}: not a key of the {name} family, which takes {takes}")
+        if key in ("mean", "means", "scale", "shape", "cv"):
+            require_positive(value, f"{place}.{key}")
+    for group in family.needs:
+        if not any(key in given for key in group):
+            raise ConfigError(f"{place}.{group[0]}: missing; the {name} family takes {takes}")
+        if sum(key in given for key in group) > 1:
+            raise ConfigError(f"{place}: give either {' or '.join(group)}, not both")
+    with np.errstate(all="ignore"):
+        law = family.build(place, **given)
+    if not all(isinstance(entry, Symbol) or math.isfinite(entry) for entry in (law.mean, *law.exits)):
+        raise ConfigError(f"{place}: this time is too short or too long to compute with")
+    return law

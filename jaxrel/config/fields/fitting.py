@@ -1,0 +1,167 @@
+"""Match gamma, Weibull and lognormal times of mean 1 with phases in a row (Coxian distributions).
+
+Mean and variance are always exact, which takes at least 1 / cv² phases. The third moment is matched too if that takes
+at most `SPARE_PHASES` more and brings the distribution function closer.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrel.errors import ConfigError
+
+MAX_FITTED_PHASES = 400
+MAX_CV = 1000.0
+SPARE_PHASES = 2
+
+
+class Target(NamedTuple):
+    """A distribution scaled to mean 1."""
+
+    family: str
+    shape: float
+    variance: float
+    third_moment: float
+    mean_by_scale: float
+
+    def cdf(self, times: np.ndarray) -> np.ndarray:
+        from scipy import special  # slow to import, and most configs fit nothing
+
+        if self.family == "gamma":
+            return special.gammainc(self.shape, times * self.shape)
+        if self.family == "weibull":
+            with np.errstate(over="ignore"):
+                return -np.expm1(-((times * self.mean_by_scale) ** self.shape))
+        spread = math.log1p(self.variance)
+        return special.ndtr((np.log(times) + spread / 2) / math.sqrt(spread))
+
+
+def _target(family: str, shape: float) -> Target:
+    if family == "gamma":
+        return Target(family, shape, 1 / shape, (1 + 1 / shape) * (1 + 2 / shape), shape)
+    if family == "lognormal":
+        return Target(family, shape, shape**2, (1 + shape**2) ** 3, 1.0)
+    first, second, third = (math.lgamma(1 + power / shape) for power in (1, 2, 3))
+    return Target(family, shape, math.expm1(second - 2 * first), math.exp(third - 3 * first), math.exp(first))
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Phase i is left at `rates[i]`, for the next phase with probability `onward[i]`."""
+
+    target: Target
+    rates: np.ndarray
+    onward: np.ndarray
+
+    @property
+    def generator(self) -> np.ndarray:
+        return np.diag((self.rates * self.onward)[:-1], 1) - np.diag(self.rates)
+
+    @functools.cached_property
+    def third_moment_error(self) -> float:
+        moment = 6 * np.linalg.matrix_power(np.linalg.inv(-self.generator), 3)[0].sum()
+        return float(moment / self.target.third_moment - 1)
+
+    @functools.cached_property
+    def gap(self) -> float:
+        """The largest difference between the two distribution functions, on a grid whose step keeps doubling."""
+        from scipy.linalg import expm
+
+        step, now, phase = 2.0**-26, 0.0, np.eye(1, len(self.rates))[0]
+        jump = expm(self.generator * step)
+        times, ended = [], []
+        while now < 50:
+            for _ in range(64):
+                now, phase = now + step, phase @ jump
+                times.append(now)
+                ended.append(1 - phase.sum())
+            step, jump = 2 * step, jump @ jump
+            jump[jump < 1e-100] = 0  # denormal numbers are slow
+        return float(np.abs(self.target.cdf(np.array(times)) - ended).max())
+
+    def note(self) -> str:
+        target, order = self.target, len(self.rates)
+        name = f"{target.family} with {'cv' if target.family == 'lognormal' else 'shape'} {target.shape:g}"
+        phases = f"{order} phase{'s' * (order > 1)}"
+        if abs(self.third_moment_error) > 1e-9:
+            match = f"mean and variance match exactly, the third moment is off by {self.third_moment_error:+.2%}"
+        elif self.gap > 1e-6:
+            match = "mean, variance and third moment match exactly"
+        else:
+            return f"{name} uses {phases}; the match is exact"
+        return f"{name} is approximated by {phases}; {match}; the largest error of the CDF is {self.gap:.2g}"
+
+
+def _two_parts(target: Target, head: int, head_mean: float, chance: float, tail: int, tail_mean: float) -> Fit:
+    """An Erlang time of `head` phases and then, with probability `chance`, another of `tail` phases."""
+    onward = np.ones(head + tail)
+    onward[head - 1], onward[-1] = chance, 0.0
+    return Fit(target, np.repeat([head / head_mean, tail / tail_mean], [head, tail]), onward)
+
+
+def _two_moments(target: Target) -> Fit:
+    variance = target.variance
+    order = round(1 / variance)
+    if math.isclose(order * variance, 1, rel_tol=1e-12):
+        return Fit(target, np.full(order, float(order)), np.append(np.ones(order - 1), 0.0))
+    if variance > 1:
+        return _two_parts(target, 1, 0.5, 0.5 / variance, 1, variance)
+    # Erlang times of order - 1 and order phases, at one rate.
+    order = math.ceil(1 / variance)
+    short = (order * variance - math.sqrt(order * (1 + variance - order * variance))) / (1 + variance)
+    rate = order - short
+    return _two_parts(target, order - 1, (order - 1) / rate, 1 - short, 1, 1 / rate)
+
+
+def _three_moments(target: Target, head: int, tail: int) -> Iterator[Fit]:
+    """Fits in two parts. Given the odds of the tail's share of the mean, the variance settles the rest."""
+
+    def parts(odds: Any) -> tuple[Any, Any, Any]:
+        head_mean, share = 1 / (1 + odds), odds / (1 + odds)
+        return head_mean, share, (target.variance - head_mean**2 / head + share**2) / (share * (1 + 1 / tail))
+
+    def excess(odds: Any) -> Any:
+        head_mean, share, tail_mean = parts(odds)
+        head_2, tail_2 = head_mean**2 * (1 + 1 / head), share * tail_mean * (1 + 1 / tail)
+        head_3, tail_3 = head_2 * head_mean * (1 + 2 / head), tail_2 * tail_mean * (1 + 2 / tail)
+        return head_3 + 3 * head_2 * share + 3 * head_mean * tail_2 + tail_3 - target.third_moment
+
+    grid = np.geomspace(1e-7, 1e7, 4001)
+    for index in np.flatnonzero(np.diff(excess(grid) > 0)):
+        low, high = grid[index : index + 2]
+        for _ in range(60):
+            middle = (low + high) / 2
+            low, high = (middle, high) if (excess(middle) > 0) == (excess(low) > 0) else (low, middle)
+        head_mean, share, tail_mean = parts(low)
+        if share <= tail_mean:
+            yield _two_parts(target, head, head_mean, share / tail_mean, tail, tail_mean)
+
+
+@functools.lru_cache(maxsize=256)
+def fit(family: str, shape: float) -> Fit:
+    """The phases that stand for this family and shape (for a lognormal, coefficient of variation) at mean 1."""
+    try:
+        target = _target(family, shape)
+    except OverflowError:
+        target = None
+    if target is None or not target.variance <= MAX_CV**2:
+        raise ConfigError(f"at {shape:g} the coefficient of variation is above {MAX_CV:g}, which is the limit")
+    if target.variance * MAX_FITTED_PHASES < 1 - 1e-12:
+        raise ConfigError(
+            f"at {shape:g} the time is so nearly constant that it would need more than {MAX_FITTED_PHASES} phases, "
+            "which is the limit; use the erlang family with as many phases as you can afford"
+        )
+    plain = _two_moments(target)
+    if abs(plain.third_moment_error) < 1e-10:
+        return plain
+    fewest = len(plain.rates)
+    for order in range(max(fewest, 2), fewest + SPARE_PHASES + 1):
+        fits = [found for head in sorted({1, order - 1}) for found in _three_moments(target, head, order - head)]
+        best = min(fits, key=lambda found: found.gap, default=None)
+        if best and best.gap < plain.gap:
+            return best
+    return plain

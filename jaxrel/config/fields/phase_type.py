@@ -1,0 +1,94 @@
+"""A random time, given by its phases or by a family."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxrel.config.fields import families
+from jaxrel.config.fields.checks import moves_of, require_distribution, require_square
+from jaxrel.config.fields.section import Section
+from jaxrel.config.fields.values import Count, Matrix, Real, Shape, Vector
+from jaxrel.errors import ConfigError
+from jaxrel.symbolic import Array, Number, Symbol, as_array, remainder, require_nonnegative, sojourn_times
+from jaxrel.symbolic.algebra import NEVER
+
+_FILLED_IN: Any = None  # the default of a key that is worked out if it is not given
+
+
+class PhaseType(Section):
+    """A time to absorption. However it is given, it has `initial`, `matrix` and `mean` once it is loaded."""
+
+    initial: Vector = _FILLED_IN
+    matrix: Matrix = _FILLED_IN
+    family: str | None = None
+    mean: Real = _FILLED_IN
+    rate: Real | None = None
+    scale: Real | None = None
+    weights: Vector | None = None
+    means: Vector | None = None
+    phases: Count | None = None
+    steps: Count | None = None
+    shape: Shape | None = None
+    cv: Shape | None = None
+
+    @property
+    def order(self) -> int:
+        """The number of phases."""
+        return len(self.initial)
+
+    @property
+    def exits(self) -> Array:
+        """The rate, or the probability in a step, at which the time ends in each phase."""
+        return self._law.exits
+
+    @property
+    def moves(self) -> Array:
+        """`matrix` without its diagonal; in discrete time, `matrix` itself."""
+        return self._law.moves
+
+    @functools.cached_property
+    def steady(self) -> Array:
+        """The long-run distribution of the phase, if the time starts again whenever it ends."""
+        if self.order == 1:
+            return np.ones(1)
+        return as_array(self._law.sojourns / sum(self._law.sojourns))
+
+    def note(self) -> str | None:
+        """How well the phases match the family, if they only approximate it."""
+        return self._law.fit.note() if self._law.fit else None
+
+    def _complete(self, place: str) -> None:
+        given = {key: value for key in families.KEYS if (value := getattr(self, key)) is not None}
+        if self.family is None:
+            if given:
+                raise ConfigError(f"{place}.{next(iter(given))}: belongs to a family, but {place}.family is not given")
+            self._law: families.Law = self._from_matrix(place)
+            self.mean = self._law.mean
+            return
+        if self.initial is not None or self.matrix is not None:
+            raise ConfigError(f"{place}: give either a family or initial and matrix, not both")
+        self._law = law = families.expand(self.family, given, self.discrete_time, place)
+        self.initial, self.mean, self.matrix = law.initial, law.mean, law.matrix(self.discrete_time)
+        for key, value in law.implied.items():
+            setattr(self, key, value)
+
+    def _from_matrix(self, place: str) -> families.Law:
+        for key in ("initial", "matrix"):
+            if getattr(self, key) is None:
+                raise ConfigError(f"{place}.{key}: missing; a time needs initial and matrix, or a family")
+        require_distribution(self.initial, f"{place}.initial")
+        require_square(self.matrix, self.order, f"{place}.matrix")
+        moves = moves_of(self.matrix, self.discrete_time, f"{place}.matrix")
+        total = float(self.discrete_time)
+        exits = as_array([remainder(total, row) for row in self.matrix])
+        for phase, rate in enumerate(exits, 1):
+            cause = "sums to more than 1" if total else "sums to more than 0, so its exit rate is negative"
+            require_nonnegative(rate, f"{place}.matrix", f"row {phase} {cause}")
+        sojourns = sojourn_times(self.initial, moves, exits)
+        mean: Number = sum(sojourns)
+        # A design that sweeps a rate through 0 is valid: its time just never comes.
+        if not isinstance(mean, Symbol) and not mean < NEVER:
+            phase = int(np.argmax(sojourns)) + 1
+            raise ConfigError(f"{place}.matrix: this time never ends, as no exit can be reached from phase {phase}")
+        return families.Law(self.initial, moves, exits, sojourns, mean)

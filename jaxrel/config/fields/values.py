@@ -1,0 +1,202 @@
+"""The types of single keys: how each is read, and whether it is continuous or structural."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Annotated, Any, NamedTuple, TypeAlias
+
+import numpy as np
+from pydantic import BeforeValidator, PlainValidator, ValidationInfo
+
+from jaxrel.config.expressions import parse_expression
+from jaxrel.config.grammar import shorten
+from jaxrel.errors import ConfigError, suggestion
+from jaxrel.symbolic import Array, Number, Symbol, as_array, require_nonnegative
+
+MAX_PHASES = 1000
+MAX_COUNT = 10**9
+OTHER_PHASES = "others"  # in a cost that singles out phases: { others = 5, 2 = 7 }
+
+
+class Kind(Enum):
+    REAL = "a number"
+    RATE = "a rate"
+    PROBABILITY = "a probability"
+    VECTOR = "a list of numbers"
+    MATRIX = "a matrix"
+    COST = "a number, or one for each phase"
+    COUNT = "a whole number"
+    SHAPE = "a number that shapes the state space"
+    FLAG = "true or false"
+    FILE = "a file"
+
+
+SCALARS = (Kind.REAL, Kind.RATE, Kind.PROBABILITY)
+CONTINUOUS = (*SCALARS, Kind.VECTOR, Kind.MATRIX, Kind.COST)
+NUMERIC = (*CONTINUOUS, Kind.COUNT, Kind.SHAPE)
+
+
+class Attachment(NamedTuple):
+    """A file that a config names, read once so that it travels with the config."""
+
+    path: str
+    content: bytes
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What the keys of a config can refer to."""
+
+    variables: Mapping[str, Number] = field(default_factory=dict)
+    files: Mapping[str, Attachment] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class PhaseCosts:
+    """One cost for all phases but a few, before the number of phases is known. `by_phase` makes it a vector."""
+
+    others: Number
+    phases: dict[int, Number]
+
+
+class EntryError(ConfigError):
+    """A fault in one entry of a vector or matrix."""
+
+    def __init__(self, cause: str, index: tuple[int, ...] = ()) -> None:
+        super().__init__(cause)
+        self.index = index
+
+
+def read_number(value: Any, scope: Scope) -> Number:
+    """A finite float, or a Symbol, from a number or an expression."""
+    number = value
+    if isinstance(value, str):
+        expression = parse_expression(value)
+        for name in expression.names:
+            if name not in scope.variables:
+                hint = suggestion(name, scope.variables) or "; define it in [variables]"
+                raise ConfigError(f"unknown variable {shorten(name)}{hint}")
+        number = expression.evaluate(scope.variables)
+    if isinstance(number, Symbol):
+        return number
+    if isinstance(number, bool) or not isinstance(number, int | float):
+        raise ConfigError(f"must be a number or an expression, not {shorten(value)}")
+    if not abs(number) < 1e308:
+        raise ConfigError(f"must be a finite number, not {shorten(value)}" + (f" = {number}" * isinstance(value, str)))
+    return float(number)
+
+
+def _entries(values: Any, scope: Scope, *row: int) -> list[Number]:
+    if not isinstance(values, list) or not values:
+        raise EntryError(f"must be a list of numbers, not {shorten(values)}", row)
+    numbers = []
+    for index, value in enumerate(values):
+        try:
+            numbers.append(read_number(value, scope))
+        except ConfigError as error:
+            raise EntryError(str(error), (*row, index)) from None
+    return numbers
+
+
+def read_vector(value: Any, scope: Scope) -> Array:
+    return as_array(_entries(value, scope))
+
+
+def read_matrix(value: Any, scope: Scope) -> Array:
+    if not isinstance(value, list) or not value or not all(isinstance(row, list) for row in value):
+        raise ConfigError(f"must be a matrix, written as a list of rows such as [[1, 0], [0, 1]], not {shorten(value)}")
+    if len(value) > MAX_PHASES:
+        raise ConfigError(f"has {len(value):,} rows, and the limit is {MAX_PHASES:,}")
+    for index, row in enumerate(value):
+        if len(row) != len(value[0]):
+            raise ConfigError(
+                f"rows must be of one length, but row 1 has {len(value[0])} entries and row {index + 1} has {len(row)}"
+            )
+    return as_array([_entries(row, scope, index) for index, row in enumerate(value)])
+
+
+def read_cost(value: Any, scope: Scope) -> Number | Array | PhaseCosts:
+    if not isinstance(value, dict):
+        return read_vector(value, scope) if isinstance(value, list) else read_number(value, scope)
+    phases = {key: read_number(entry, scope) for key, entry in value.items()}
+    others = phases.pop(OTHER_PHASES, 0.0)
+    if not all(key.isdecimal() and len(key) < 9 and int(key) > 0 for key in phases):
+        raise ConfigError(f"must be one number or a list with one for each phase, not {shorten(value)}")
+    return PhaseCosts(others, {int(key): entry for key, entry in phases.items()})
+
+
+def read_shape(value: Any, scope: Scope) -> float:
+    number = read_number(value, scope)
+    if isinstance(number, Symbol):
+        raise ConfigError("is structural, so it cannot follow a continuous input")
+    return number
+
+
+def read_count(value: Any, scope: Scope) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | float | str | Symbol):
+        raise ConfigError(f"must be a whole number, not {shorten(value)}")
+    number = read_shape(value, scope)
+    if not math.isclose(number, round(number), rel_tol=1e-12):
+        raise ConfigError(f"must be a whole number, not {number}")
+    if not 0 <= number <= MAX_COUNT:
+        raise ConfigError("must not be negative" if number < 0 else f"is {number:g}, and the limit is {MAX_COUNT:,}")
+    return round(number)
+
+
+def read_flag(value: Any, scope: Scope) -> bool:
+    if not isinstance(value, bool):
+        raise ConfigError(f"must be true or false, without quotes, not {shorten(value)}")
+    return value
+
+
+def read_file(value: Any, scope: Scope) -> Attachment:
+    if not isinstance(value, str) or value not in scope.files:
+        raise ConfigError(f"must be the path of a file, not {shorten(value)}")
+    return scope.files[value]
+
+
+def _scoped(read: Callable[[Any, Scope], Any]) -> Callable[[Any, ValidationInfo], Any]:
+    def validate(value: Any, info: ValidationInfo) -> Any:
+        return read(value.tolist() if isinstance(value, np.ndarray) else value, info.context or Scope())
+
+    return validate
+
+
+Real: TypeAlias = Annotated[Number, PlainValidator(_scoped(read_number)), Kind.REAL]
+Rate: TypeAlias = Annotated[Number, PlainValidator(_scoped(read_number)), Kind.RATE]
+Probability: TypeAlias = Annotated[Number, PlainValidator(_scoped(read_number)), Kind.PROBABILITY]
+Vector: TypeAlias = Annotated[Array, PlainValidator(_scoped(read_vector)), Kind.VECTOR]
+Matrix: TypeAlias = Annotated[Array, PlainValidator(_scoped(read_matrix)), Kind.MATRIX]
+Cost: TypeAlias = Annotated[Any, PlainValidator(_scoped(read_cost)), Kind.COST]
+Count: TypeAlias = Annotated[int, BeforeValidator(_scoped(read_count)), Kind.COUNT]
+Shape: TypeAlias = Annotated[float, BeforeValidator(_scoped(read_shape)), Kind.SHAPE]
+Flag: TypeAlias = Annotated[bool, BeforeValidator(_scoped(read_flag)), Kind.FLAG]
+File: TypeAlias = Annotated[Attachment, PlainValidator(_scoped(read_file)), Kind.FILE]
+
+
+def require_range(kind: Kind, value: Any, place: str) -> None:
+    """Check what the type of a key promises, now for a constant and design by design for a Symbol."""
+    if kind in (Kind.RATE, Kind.PROBABILITY):
+        cause = "must not be negative" if kind is Kind.RATE else "a probability must be between 0 and 1"
+        require_nonnegative(value, place, cause)
+        if kind is Kind.PROBABILITY:
+            require_nonnegative(1 - value, place, cause)
+    elif kind in (Kind.REAL, Kind.COST):
+        entries = [value.others, *value.phases.values()] if isinstance(value, PhaseCosts) else np.ravel(value)
+        for entry in entries:
+            if isinstance(entry, Symbol):
+                require_nonnegative(entry * entry, place, "must be a finite number")
+
+
+def by_phase(cost: Any, order: int, place: str) -> Array:
+    """A `Cost` as a vector with one entry for each of `order` phases."""
+    if isinstance(cost, PhaseCosts):
+        if (last := max(cost.phases, default=0)) > order:
+            raise ConfigError(f"{place}[{last}]: no such entry, as the number of phases is {order}")
+        return as_array([cost.phases.get(phase + 1, cost.others) for phase in range(order)])
+    if np.ndim(cost) == 0:
+        return as_array([cost] * order)
+    if len(cost) != order:
+        raise ConfigError(f"{place}: must be one number or one for each phase ({order}), but has {len(cost)} entries")
+    return as_array(cost)

@@ -1,0 +1,195 @@
+"""A validated config, and the inputs that can be set in it."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxrel.config.editing import assign, rivals
+from jaxrel.config.fields import Attachment, ModelConfig, PhaseType, Section
+from jaxrel.config.fields.section import attribute, spell, validate, walk
+from jaxrel.config.fields.values import CONTINUOUS, NUMERIC, OTHER_PHASES, SCALARS, Kind, PhaseCosts, Scope, read_number
+from jaxrel.config.inputs import Input, Use, fetch, locate, uses_in, with_sources
+from jaxrel.config.registry import SHARED_KEYS, Model
+from jaxrel.config.specs import OptimizeSpec, SweepSpec
+from jaxrel.config.variables import resolve_variables
+from jaxrel.config.writing import toml_document
+from jaxrel.errors import ConfigError
+from jaxrel.symbolic import Tape, require_nonnegative
+
+
+def model_keys(document: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in document.items() if key not in SHARED_KEYS}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Config:
+    """A config with `extends` merged and every check passed. It holds the files it names, so it can travel."""
+
+    document: dict[str, Any]
+    model: Model
+    sections: ModelConfig
+    variables: dict[str, float]
+    times: tuple[float, ...]
+    files: dict[str, Attachment]
+    sweep: SweepSpec = dataclasses.field(default_factory=SweepSpec)
+    optimize: OptimizeSpec | None = None
+    axis_uses: tuple[Use, ...] = ()  # of variables, by the sections and expressions that axes list
+
+    def __repr__(self) -> str:
+        return f"Config(model={self.model.name!r})"
+
+    def text(self) -> str:
+        """The resolved config as TOML. Files are named by absolute paths, so it loads from any folder."""
+        return toml_document(self.document)
+
+    def fingerprint(self) -> str:
+        """A hash of all that decides results. Comments, layout and where the files lie play no part."""
+
+        def essence(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {key: essence(entry) for key, entry in value.items()}
+            if isinstance(value, list):
+                return [essence(entry) for entry in value]
+            if isinstance(value, str) and value in self.files:
+                return hashlib.sha256(self.files[value].content).hexdigest()
+            return int(value) if isinstance(value, float) and value.is_integer() else value
+
+        sweep = {key: value for key, value in self.document.get("sweep", {}).items() if key != "table"}
+        order = [self.sweep.inputs, list(self.optimize.over) if self.optimize else []]
+        digest = hashlib.sha256(
+            json.dumps([essence({**self.document, "sweep": sweep}), order], sort_keys=True).encode()
+        )
+        for column in self.sweep.table.values():
+            numbers = column.numeric
+            digest.update(column.values.astype("<f8").tobytes() if numbers else json.dumps(column.values).encode())
+        return digest.hexdigest()
+
+    def override(self, values: Mapping[str, Any]) -> Config:
+        """This config with some inputs set. A table replaces the whole section, and None removes a key."""
+        from jaxrel.config.loading import override  # the loader makes Configs, so it imports this module
+
+        return override(self, values) if values else self
+
+    def locate(self, name: str) -> Input:
+        """The key that an input's name stands for."""
+        axis = self.sweep.grid.get(name) or self.sweep.table.get(name)
+        tables = axis is not None and not axis.numeric and isinstance(axis.values[0], dict)
+        return locate(self.model.schema, self.variables, name, tables)
+
+    @functools.cached_property
+    def uses(self) -> tuple[Use, ...]:
+        """Where the model's keys mention variables."""
+        return tuple(uses_in(self.model.schema, model_keys(self.document)))
+
+    @functools.cached_property
+    def _structural_variables(self) -> set[str]:
+        names = (use.variable for use in (*self.uses, *self.axis_uses) if use.structural)
+        return with_sources(names, self.document.get("variables", {}))
+
+    def is_structural(self, name: str) -> bool:
+        """Whether an input shapes the state space. A variable does if any structural key depends on it."""
+        target = self.locate(name)
+        return target.variable in self._structural_variables or target.form not in CONTINUOUS
+
+    def value(self, name: str) -> np.ndarray:
+        """The value that an input has now."""
+        target = self.locate(name)
+        value = fetch(self.document, target.key)
+        if value is None:
+            value = self._implied(target)
+        if isinstance(value, dict) and target.form is Kind.COST and target.entry:
+            value = value.get(str(target.entry[0] + 1), value.get(OTHER_PHASES, 0.0))
+        elif target.entry and (isinstance(value, list) or target.form is not Kind.COST):
+            value = fetch(value, target.entry)
+        if value is None or isinstance(value, dict | Section | PhaseCosts):
+            raise ConfigError(f"{name}: {'is not in the config' if value is None else 'is a table, not one value'}")
+        if target.form not in NUMERIC:
+            return np.asarray(value)
+        numbers = np.frompyfunc(lambda entry: read_number(entry, Scope(self.variables)), 1, 1)(np.array(value, object))
+        return np.rint(numbers).astype(int) if target.form is Kind.COUNT else np.asarray(numbers, float)
+
+    def _implied(self, target: Input) -> Any:
+        """The default of a key that the document leaves out, or what the model made of it."""
+        value: Any = self.sections
+        for step in target.key:
+            value = attribute(value, step) if isinstance(value, Section) else fetch(value, (step,))
+        if value is None and target.form is Kind.COST:
+            return 0.0
+        if value is None and len(target.key) > 1 and fetch(self.document, target.key[:-1]) is None:
+            # The whole section is left out.
+            holder = self.locate(spell(target.key[:-1])).form
+            info = getattr(holder, "model_fields", {}).get(target.key[-1])
+            value = None if info is None or info.is_required() else info.get_default(call_default_factory=True)
+        return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+    def continuous_inputs(self) -> list[str]:
+        """The path of every rate, probability and cost that the config gives."""
+        names = []
+        for path, form, value in walk(self.model.schema, model_keys(self.document)):
+            if form is Kind.COST and isinstance(value, dict):
+                names += [spell((*path, int(key) - 1)) for key in value if key != OTHER_PHASES]
+            elif form in CONTINUOUS:
+                names.append(spell(path))
+        return names
+
+    def with_defaults(self, document: dict[str, Any], target: Input) -> dict[str, Any]:
+        """Write out a key that was left to its default, so that one entry of it can be set."""
+        if not target.entry or fetch(document, target.key) is not None:
+            return document
+        section = fetch(document, target.key[:-1]) or {}
+        if given := [key for key in rivals(section, target.key[-1], None) if key in section]:
+            raise ConfigError(f"{spell(target.path)}: no such entry, as the section has {given[0]} instead")
+        value = self._implied(target)
+        if target.form is Kind.COST and isinstance(value, list) and len(set(value)) == 1:
+            value = value[0]  # so that it suits any number of phases
+        return assign(document, Input(target.key, target.form), value)
+
+    def bind(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[Tape, ModelConfig]:
+        """The sections with these continuous inputs as Symbols: one input of the tape for each scalar, in order."""
+        tape, document = Tape(), self.document
+        bound: dict[tuple, tuple[Input, Any]] = {}
+        for name, shape in shapes.items():
+            if self.is_structural(name):
+                raise ConfigError(f"{name}: is structural, so it cannot vary here; set it with overrides or in a grid")
+            target = self.locate(name)
+            if target.path in bound:
+                raise ConfigError(f"{name}: is given twice")
+            bound[target.path] = target, self._symbols(tape, name, target, tuple(shape))
+        for _, (target, symbols) in sorted(bound.items(), key=lambda item: len(item[0])):
+            document = assign(self.with_defaults(document, target), target, symbols, spared=bound)
+        scope = Scope(resolve_variables(document.get("variables", {})), self.files)
+        return tape, validate(self.model.schema, model_keys(document), scope)
+
+    def _symbols(self, tape: Tape, name: str, target: Input, shape: tuple[int, ...]) -> Any:
+        given = None if target.entry else fetch(self.document, target.key)
+        if target.entry or target.form in SCALARS:
+            fits, wanted = shape == (), "one number"
+        elif isinstance(given, list):
+            fits = shape == np.shape(given) or (target.form is Kind.COST and shape == ())
+            wanted = f"of shape {np.shape(given)}"
+        else:
+            fits = len(shape) in {Kind.COST: (0, 1), Kind.VECTOR: (1,), Kind.MATRIX: (2,)}[target.form]
+            wanted = target.form.value
+        if not fits:
+            raise ConfigError(f"{name}: must be {wanted}, but the value has shape {shape}; use jax.vmap for a batch")
+        symbols = np.empty(shape, object)
+        for index in np.ndindex(shape):
+            symbols[index] = symbol = tape.input()
+            if index and target.form is not Kind.COST and fetch(given, index) == 0:
+                symbols[index], place = 0.0, spell((*target.key, *index))
+                for side in (symbol, -symbol):
+                    require_nonnegative(side, place, "is 0 in the config, so it must stay 0; name the entry to vary it")
+        return symbols.tolist()
+
+    def notes(self) -> list[str]:
+        """For each time that phases only approximate: how many were used, and how good the match is."""
+        times = ((path, value) for path, _, value in walk(None, self.sections) if isinstance(value, PhaseType))
+        return [f"{spell(path)}: {note}" for path, time in times if (note := time.note())]

@@ -1,0 +1,142 @@
+"""From a file or a dict to a Config."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from jaxrel.config.editing import AXIS_TABLES, assign, flatten_axes, merge, plain
+from jaxrel.config.fields.section import forms, spell, unknown_key, validate, walk
+from jaxrel.config.fields.values import Attachment, Kind, Scope
+from jaxrel.config.grammar import shorten
+from jaxrel.config.inputs import Input, fetch, locate, split_name
+from jaxrel.config.loaded import Config, model_keys
+from jaxrel.config.reading import beside, read_bytes, read_layers
+from jaxrel.config.registry import SHARED_KEYS, Model, find_model
+from jaxrel.config.studies import SweepReader, read_optimize, read_times
+from jaxrel.config.study_checks import checked_study
+from jaxrel.config.variables import at, resolve_variables
+from jaxrel.errors import ConfigError
+
+
+def load_config(
+    source: str | os.PathLike | Mapping[str, Any] | Config, overrides: Mapping[str, Any] | None = None
+) -> Config:
+    """Read and check a config. `overrides` sets inputs by name, as `--set` does."""
+    if not isinstance(overrides, Mapping | None):
+        raise ConfigError(f"overrides: must be a dict of inputs and their values, not {shorten(overrides)}")
+    overrides = dict(overrides or {})
+    if isinstance(source, Config):
+        return source.override(overrides)
+    layers = read_layers(source)
+    if "model" in overrides:
+        layers.append(({"model": overrides.pop("model")}, Path.cwd()))
+    model = find_model(next((layer["model"] for layer, _ in reversed(layers) if "model" in layer), None))
+    document: dict[str, Any] = {}
+    for layer, folder in layers:
+        document = merge(document, _anchored(model, layer, folder))
+    _check_outline(model, document)
+
+    def with_defaults(edited: dict[str, Any], target: Input) -> dict[str, Any]:
+        if not target.entry or fetch(edited, target.key) is not None:
+            return edited
+        try:
+            return _system(model, edited, {}).with_defaults(edited, target)
+        except ConfigError:
+            return edited  # other overrides may mend the config; what is still wrong is reported below
+
+    return _with_study(_system(model, _overridden(model, document, overrides, with_defaults), {}))
+
+
+def override(config: Config, values: Mapping[str, Any]) -> Config:
+    """`Config.override`. The sweep and the optimisation are read again only if they may have changed."""
+    document = _overridden(config.model, config.document, values, config.with_defaults)
+    changed = _system(config.model, document, config.files)
+    if any(document.get(key) is not config.document.get(key) for key in ("sweep", "optimize")):
+        return _with_study(changed, config)
+    return replace(changed, sweep=config.sweep, optimize=config.optimize, axis_uses=config.axis_uses)
+
+
+def _check_outline(model: Model, document: Mapping[str, Any]) -> None:
+    known = [*forms(model.schema), *SHARED_KEYS]
+    for key, value in document.items():
+        if key not in known:
+            raise ConfigError(f"{key}: {unknown_key(key, known)}")
+        if key in SHARED_KEYS and key != "model" and not isinstance(value, dict):
+            raise ConfigError(f"{key}: must be a table of keys, not {shorten(value)}")
+
+
+def _named_files(model: Model, document: dict[str, Any]) -> list[tuple[tuple, str]]:
+    found = walk(model.schema, model_keys(document))
+    return [(path, value) for path, form, value in found if form is Kind.FILE and isinstance(value, str)]
+
+
+def _anchored(model: Model, document: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The document with absolute paths, which stay right when it is merged with one from another folder."""
+    for path, name in [*_named_files(model, document), (("sweep", "table"), fetch(document, ("sweep", "table")))]:
+        if isinstance(name, str) and not (os.path.isabs(name) and os.path.normpath(name) == name):
+            document = assign(document, Input(path, None), beside(folder, name))
+    return document
+
+
+def _overridden(
+    model: Model, document: dict[str, Any], values: Mapping[str, Any], with_defaults: Callable[[dict, Input], dict]
+) -> dict[str, Any]:
+    changes = []
+    for name, given in values.items():
+        value = None if given is None else plain(given, (str(name),))
+        if name == "variables" and isinstance(value, dict):
+            document = merge(document, {"variables": value})
+        else:
+            changes.append((name, value))
+    targets = [(_target(model, document, name, value), value) for name, value in changes]
+    spared = {target.key for target, _ in targets}
+    # A whole section goes in before the keys inside it.
+    for target, value in sorted(targets, key=lambda change: len(change[0].path)):
+        document = assign(with_defaults(document, target), target, value, spared)
+    if any(target.key[0] in ("sweep", "optimize") for target, _ in targets):
+        flatten_axes(document)
+    _check_outline(model, document)
+    return _anchored(model, document, Path()) if targets else document
+
+
+def _target(model: Model, document: dict[str, Any], name: str, value: Any) -> Input:
+    path, variables = split_name(name), document.get("variables", {})
+    if path[0] not in SHARED_KEYS or (path[0] == "variables" and len(path) > 1) or name in variables:
+        return locate(model.schema, variables, name, isinstance(value, dict))
+    if path[0] in ("model", "extends"):
+        raise ConfigError(f"{name}: cannot be overridden here; change it in the config")
+    if path[:2] in AXIS_TABLES and len(path) > 2:
+        # The name of an axis is one key, dots and all.
+        within = len(path) > 3 and path[-1] in ("from", "to", "count", "log") and not isinstance(value, list | dict)
+        path = (*path[:2], spell(path[2:-1]), path[-1]) if within else (*path[:2], spell(path[2:]))
+    return Input(path, None)
+
+
+def _system(model: Model, document: dict[str, Any], known: Mapping[str, Attachment]) -> Config:
+    """A Config without its sweep and its optimisation."""
+    files = {}
+    for path, name in _named_files(model, document):
+        with at(spell(path)):
+            files[name] = known.get(name) or Attachment(name, read_bytes(name))
+    variables: dict[str, Any] = resolve_variables(document.get("variables", {}))
+    scope = Scope(variables, files)
+    sections = validate(model.schema, model_keys(document), scope)
+    times = read_times(document.get("transient", {}), scope, sections.discrete_time)
+    return Config(document, model, sections, variables, times, files)
+
+
+def _with_study(config: Config, before: Config | None = None) -> Config:
+    document, scope = config.document, Scope(config.variables, config.files)
+    lowered = [name.lower() for name in config.variables]
+    spellings = {name.lower(): name for name in config.variables if lowered.count(name.lower()) == 1}
+    reader = SweepReader(
+        scope, lambda name, table: locate(config.model.schema, config.variables, name, table), spellings
+    )
+    same_table = before is not None and fetch(before.document, ("sweep", "table")) == fetch(
+        document, ("sweep", "table")
+    )
+    sweep = reader.read(document.get("sweep", {}), before.sweep.table if before and same_table else None)
+    optimize = read_optimize(document["optimize"], scope) if "optimize" in document else None
+    return checked_study(replace(config, sweep=sweep, optimize=optimize))

@@ -1,0 +1,87 @@
+"""Models by name: the built-in ones, those defined with `@model`, and those of other packages."""
+
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from jaxrel.config.fields import ModelConfig
+from jaxrel.errors import ConfigError, suggestion
+
+if TYPE_CHECKING:
+    from jaxrel.chain import Chain
+
+ENTRY_POINTS = "jaxrel.models"
+BUILT_IN = (
+    "crew_standby",
+    "drn",
+    "inspected_unit",
+    "k_out_of_n",
+    "replacement_standby",
+    "vacation_standby",
+    "vacation_unit",
+)
+SHARED_KEYS = ("model", "extends", "variables", "transient", "sweep", "optimize")
+
+Describe = TypeVar("Describe", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True)
+class Model:
+    """The keys of a system's config, and the function that turns them into a chain."""
+
+    name: str
+    schema: type[ModelConfig]
+    describe: Callable[[Any], "Chain"]
+
+
+_models: dict[str, Model] = {}
+
+
+def model(name: str, schema: type[ModelConfig]) -> Callable[[Describe], Describe]:
+    """Register the decorated `describe(config) -> Chain`, so that a config can say `model = "<name>"`."""
+    if not (isinstance(schema, type) and issubclass(schema, ModelConfig)):
+        raise ConfigError(f"model '{name}': its schema must be a subclass of ModelConfig")
+    if taken := [key for key in schema.model_fields if key in SHARED_KEYS]:
+        raise ConfigError(f"model '{name}': the key '{taken[0]}' has its own meaning in every config")
+
+    def register(describe: Describe) -> Describe:
+        if name in BUILT_IN and describe.__module__ != f"jaxrel.models.{name}":
+            raise ConfigError(f"model '{name}': a built-in model has this name")
+        _models[name] = Model(name, schema, describe)
+        return describe
+
+    return register
+
+
+def find_model(name: Any) -> Model:
+    """The model of this name, importing it if need be."""
+    if not isinstance(name, str):
+        raise ConfigError(
+            f"model: {'missing' if name is None else 'must be a name'}; choose from {', '.join(BUILT_IN)}"
+        )
+    if name in BUILT_IN:
+        importlib.import_module(f"jaxrel.models.{name}")
+    if name not in _models:
+        _models[name] = _from_package(name)
+    return _models[name]
+
+
+def _from_package(name: str) -> Model:
+    from importlib.metadata import entry_points  # slow, and seldom needed
+
+    offered = entry_points(group=ENTRY_POINTS)
+    if name not in offered.names:
+        known = sorted({*BUILT_IN, *_models, *offered.names})
+        raise ConfigError(
+            f"model: unknown model '{name}'{suggestion(name, known) or '; there are ' + ', '.join(known)}"
+        )
+    try:
+        target = offered[name].load()
+    except Exception as error:
+        raise ConfigError(f"model: cannot load '{name}' from {offered[name].value}: {error!r}") from error
+    found = target if isinstance(target, Model) else _models.get(name)
+    found = found or next((known for known in _models.values() if known.describe is target), None)
+    if found is None:
+        raise ConfigError(f"model: {offered[name].value} does not register '{name}' with @model")
+    return Model(name, found.schema, found.describe)

@@ -1,0 +1,155 @@
+"""Read a CSV table of designs as spreadsheets save it."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from jaxrel.config.expressions import parse_value
+from jaxrel.config.grammar import shorten
+from jaxrel.errors import ConfigError
+
+DELIMITERS = ",;\t|"
+MAX_TITLE_LINES = 50
+
+Row = tuple[int, list[str]]  # a line number and its cells
+
+_NUMBER = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")  # 1,234: a thousand and more, or one and a bit?
+_GROUPS = re.compile(r"[+-]?[1-9][0-9]{0,2}([., '\u00a0\u202f’])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)([.,])[0-9]+)?")
+
+
+def read_table(text: str, name_of: Callable[[str], str], place: str) -> tuple[list[int], dict[str, list[Any]]]:
+    """The line of each row, and the cells by input. `name_of` gives the input of a heading, or raises ConfigError."""
+    delimiters: Iterable[str] = DELIMITERS
+    if declared := re.match(r'"?sep=([^\n"])"?[^\n\w]*(?=\n)', text, re.IGNORECASE):
+        delimiters, text = declared[1], text[declared.end() :]
+    delimiter, line, headings = _find_header(text, delimiters, name_of, place)
+    names: dict[int, str] = {}
+    for column, heading in enumerate(headings):
+        if heading:
+            try:
+                name = name_of(heading)
+            except ConfigError as error:
+                raise ConfigError(f"{place}, line {line}: column {error}") from None
+            if name in names.values():
+                raise ConfigError(f"{place}, line {line}: there are two columns for {name}")
+            names[column] = name
+    rows = [row for row in _rows(text, delimiter, place) if row[0] > line and row[1] != headings]
+    if not rows:
+        raise ConfigError(f"{place}: no rows below the header, so the sweep has no designs")
+    for line, cells in rows:
+        _check_row(cells, names, f"{place}, line {line}", delimiter)
+    # One column alone shows no delimiter, so a comma in it can only be part of a number.
+    marks = _decimal_marks(rows, delimiter if len(headings) > 1 else "")
+    columns = {
+        name: [_cell(cells[column], marks, f"{place}, line {line}, {name}") for line, cells in rows]
+        for column, name in names.items()
+    }
+    return [line for line, _ in rows], columns
+
+
+def _rows(text: str, delimiter: str, place: str) -> Iterator[Row]:
+    """The rows that hold anything, without stray spaces and empty cells at the end."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for raw in reader:
+            cells = _rejoin([cell.strip().strip("\u200b\ufeff") for cell in raw], delimiter)
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells and not cells[0].startswith("#"):
+                yield reader.line_num, cells
+            elif cells and re.match(r"#[A-Z/0]+[!?]?$|#+$", cells[0]):
+                yield reader.line_num, cells  # a spreadsheet's error value, not a comment
+    except csv.Error as error:
+        raise ConfigError(f"{place}, line {reader.line_num}: {error}") from None
+
+
+def _rejoin(cells: list[str], delimiter: str) -> list[str]:
+    """Undo the split of an unquoted `repair.matrix[1,2]` or `[1, 2, 2]`."""
+    joined: list[str] = []
+    depth = 0
+    for cell in cells:
+        if depth > 0:
+            joined[-1] += delimiter + cell
+        else:
+            joined.append(cell)
+        depth = max(depth + cell.count("[") + cell.count("{") - cell.count("]") - cell.count("}"), 0)
+    return joined
+
+
+def _find_header(
+    text: str, delimiters: Iterable[str], name_of: Callable[[str], str], place: str
+) -> tuple[str, int, list[str]]:
+    """The delimiter, line and cells of the row that names most inputs; whatever is above it is a title."""
+
+    def is_input(heading: str) -> bool:
+        try:
+            return bool(name_of(heading))
+        except ConfigError:
+            return False
+
+    found: list[tuple[tuple[int, int, int], int, str, list[str]]] = []
+    for delimiter in delimiters:
+        for _, (line, cells) in zip(range(MAX_TITLE_LINES), _rows(text[:100_000], delimiter, place), strict=False):
+            if all(_NUMBER.fullmatch(cell) for cell in cells if cell) and any(
+                entry[2] == delimiter for entry in found if entry[0][0]
+            ):
+                break
+            words = sum(bool(re.match(r"[^\W\d]", cell)) for cell in cells)
+            found.append(((sum(map(is_input, cells)), words, -line), line, delimiter, cells))
+    if not found:
+        raise ConfigError(f"{place}: the file is empty, so the sweep has no designs")
+    score, line, delimiter, cells = max(found, key=lambda entry: entry[0])
+    if not score[1]:
+        raise ConfigError(f"{place}: no header; the first row must name an input for each column")
+    # A lone column is not split at its decimal commas.
+    return (";" if len(cells) == 1 and delimiter == "," else delimiter), line, cells
+
+
+def _check_row(cells: list[str], names: dict[int, str], place: str, delimiter: str) -> None:
+    for column, cell in enumerate(cells):
+        if cell and column not in names:
+            hint = "; with decimal commas, separate the columns by semicolons" if delimiter == "," else ""
+            raise ConfigError(f"{place}: {shorten(cell)} is in column {column + 1}, which has no heading{hint}")
+    for column, name in names.items():
+        if column >= len(cells) or not cells[column]:
+            raise ConfigError(f"{place}: no value for {name}")
+
+
+def _decimal_marks(rows: list[Row], delimiter: str) -> set[str]:
+    """The decimal marks that the table uses beyond doubt or, failing that, that go with its delimiter."""
+    marks = set()
+    for _, cells in rows:
+        for cell in cells:
+            cell = cell.replace("−", "-").rstrip("% ")
+            if _NUMBER.fullmatch(cell):
+                marks |= set() if _GROUPED.fullmatch(cell) else set(cell) & set(".,")
+            elif (groups := _GROUPS.fullmatch(cell)) and groups[2]:
+                marks.add(groups[2])
+    return marks or {",": {"."}, ";": {";"}}.get(delimiter, set())
+
+
+def _cell(cell: str, marks: set[str], place: str) -> Any:
+    if cell.lower() in ("true", "false"):
+        return cell.lower() == "true"
+    text = cell.replace("−", "-")
+    percent = text.endswith("%")
+    text = text.removesuffix("%").rstrip()
+    if doubtful := _GROUPED.fullmatch(text):
+        mark = doubtful[1]
+        if marks != {mark} and (mark == "," or marks & {",", ";"}):
+            whole, fraction = text.replace(mark, ""), f"{text}0"
+            raise ConfigError(f"{place}: {cell} is ambiguous; write {whole} or, if it is a fraction, {fraction}")
+    elif groups := _GROUPS.fullmatch(text):
+        text = text.replace(groups[1], "")
+    if not _NUMBER.fullmatch(text):
+        if re.fullmatch(r"[0-9]+([-/.])[0-9]+\1[0-9]+.*|\([0-9.,]+\)", cell):
+            raise ConfigError(
+                f"{place}: {shorten(cell)} looks like a date or an accounting figure; write a plain number"
+            )
+        return parse_value(cell, place)
+    if percent:
+        return float(f"{text.replace(',', '.')}e-2") if "e" not in text.lower() else float(text.replace(",", ".")) / 100
+    return int(text) if text.lstrip("+-").isdecimal() and len(text) < 18 else float(text.replace(",", "."))
