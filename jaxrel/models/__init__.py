@@ -1,0 +1,1 @@
+"""The built-in systems, one to a module, and the parts that they share (`jaxrel.models.parts`)."""

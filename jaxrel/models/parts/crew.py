@@ -1,0 +1,46 @@
+"""Several jobs in service at once, in discrete time. One phase holds the phases of them all, in queue order."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from functools import cache, reduce
+
+import numpy as np
+
+from jaxrel.models.parts.workshop import Job, Queue
+from jaxrel.symbolic import Array, Sparse, as_array
+
+
+class Service:
+    """The factors of that phase. Each method takes the kinds of the jobs in service, and remembers its answers."""
+
+    def __init__(self, jobs: Mapping[str, Job]) -> None:
+        self._jobs = jobs
+        self.initial, self.cost = cache(self._initial), cache(self._cost)
+        self.progress, self.move = cache(self._progress), cache(self._move)
+
+    def _initial(self, served: Queue) -> Array:
+        return as_array(reduce(np.kron, (self._jobs[kind].time.initial for kind in served), np.ones(1)))
+
+    def _cost(self, served: Queue) -> Array:
+        return as_array(reduce(np.add.outer, (self._jobs[kind].cost for kind in served), np.zeros(1)).ravel())
+
+    def _progress(self, served: Queue) -> dict[Queue, Sparse]:
+        """Each job moves or ends. This is the move for each list of jobs that can be left unfinished."""
+        if not served:
+            return {(): Sparse.identity(1)}
+        last = self._jobs[served[-1]].time
+        ways = defaultdict(list)
+        for unfinished, earlier in self.progress(served[:-1]).items():
+            ways[*unfinished, served[-1]].append(earlier.kron(Sparse.of(last.moves)))
+            ways[unfinished].append(earlier.kron(Sparse.of(last.exits[:, None])))
+        moves = {unfinished: Sparse.join(parts[0].shape, parts).merged() for unfinished, parts in ways.items()}
+        return {unfinished: move for unfinished, move in moves.items() if len(move)}
+
+    def _move(self, served: Queue, unfinished: Queue, served_next: Queue) -> Sparse:
+        """`progress`, after which jobs that lose their repairperson forget their phase, and new ones draw theirs."""
+        kept, set_aside = unfinished[: len(served_next)], unfinished[len(served_next) :]
+        started = served_next[len(unfinished) :]
+        if not set_aside and not started:
+            return self.progress(served)[unfinished]
+        handover = Sparse.of(np.outer(np.ones(len(self.initial(set_aside))), self.initial(started)))
+        return self.progress(served)[unfinished] @ Sparse.identity(len(self.initial(kept))).kron(handover)
