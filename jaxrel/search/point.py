@@ -1,0 +1,64 @@
+"""What a search knows of one point, and what it ends with."""
+
+from collections.abc import Callable, Generator
+from enum import Enum, auto
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+
+class Point(NamedTuple):
+    """The function and its derivatives at one position in the unit cube."""
+
+    position: np.ndarray
+    value: float
+    gradient: np.ndarray
+    margins: np.ndarray  # one for each constraint; at least 0 where it holds
+    normals: np.ndarray  # their gradients, as rows
+
+    @property
+    def clearance(self) -> np.ndarray:
+        """The margins to aim for on active constraints: just inside, so that rounding does not break them."""
+        return 1e-12 * abs(self.normals).sum(axis=1)
+
+    @property
+    def rounding(self) -> float:
+        """A change in value that says nothing."""
+        return 1e-14 * abs(self.value)
+
+    @property
+    def resolution(self) -> np.ndarray:
+        """The length against which a move counts as small; near a bound, it is the distance to that bound."""
+        return np.maximum(np.minimum(self.position, 1 - self.position), 1e-4)
+
+    def lagrangian_gradient(self, multipliers: np.ndarray) -> np.ndarray:
+        return self.gradient - multipliers @ self.normals
+
+
+# A search is a generator. It yields each position it wants and is sent the Point, or None where the function is
+# not finite, so that a driver can evaluate the requests of many searches in one batch.
+T = TypeVar("T")
+Search = Generator[np.ndarray, Point | None, T]
+Probe = Callable[[np.ndarray], Search[Point | None]]
+
+
+class Verdict(Enum):
+    """How a search ended."""
+
+    CONVERGED = auto()
+    OUT_OF_STEPS = auto()
+    STALLED = auto()  # no step improves, yet the optimality conditions do not hold
+    BLOCKED = auto()  # the same, against a region where the function is not finite
+    INFEASIBLE = auto()
+    UNDEFINED = auto()  # the function is not finite at the start
+
+
+class Optimum(NamedTuple):
+    """The end of the best search of one problem."""
+
+    verdict: Verdict
+    values: np.ndarray
+    objective: float
+    margins: np.ndarray
+    path: np.ndarray  # the objective at the start and after each step
+    extras: Any  # what else the function returned there
