@@ -1,0 +1,58 @@
+"""Values as text: for people to read, and for CSV."""
+
+import csv
+import math
+import re
+from collections.abc import Iterable
+from typing import Any, TextIO
+
+import numpy as np
+
+from jaxrel.analysis.table import Table
+
+_CELLS_READ = 8_000_000  # at once; sorted rows lie all over the file, so every reading goes through all of it
+_CELLS_WRITTEN = 200_000  # at once; as Python strings they take ten times the room
+_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
+
+
+def readable(value: Any, digits: int = 7) -> str:
+    """Write a value for a person. An availability of 0.99999999 keeps its nines and does not become 1."""
+    if isinstance(value, bool | np.bool_):
+        return "true" if value else "false"
+    if isinstance(value, float | np.floating):
+        if 1e-14 < 1 - value < 0.01:
+            digits = max(digits, min(16, 3 - math.floor(math.log10(1 - value))))
+        return f"{value + 0.0:.{digits}g}"
+    return printable(str(value))
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, which a terminal would obey and an image cannot hold."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def write_csv(table: Table, batches: Iterable[np.ndarray], stream: TextIO) -> None:
+    """Write a header, then every column of the rows numbered in `batches`. Numbers read back exactly."""
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(map(_inert, table.columns))
+    read, written = (max(1, cells // len(table.columns)) for cells in (_CELLS_READ, _CELLS_WRITTEN))
+    for batch in batches:
+        for start in range(0, len(batch), read):
+            columns = [table.read(name, batch[start : start + read]) for name in table.columns]
+            for first in range(0, len(columns[0]), written):
+                writer.writerows(zip(*(_csv_cells(values[first : first + written]) for values in columns), strict=True))
+
+
+def _csv_cells(values: np.ndarray) -> list[Any]:
+    if values.dtype == bool:
+        return np.where(values, "true", "false").tolist()
+    return list(map(_inert, values)) if values.dtype == object else values.tolist()
+
+
+def _inert(text: str) -> str:
+    """A spreadsheet takes a cell that starts with an apostrophe as text, whatever follows."""
+    return f"'{text}" if _FORMULA.match(text) else text

@@ -1,0 +1,47 @@
+"""One self-contained HTML page about a result. Each section appears only if the file holds something for it."""
+
+from importlib import resources
+from pathlib import Path
+
+import jinja2
+
+from jaxrel.analysis.cells import printable
+from jaxrel.analysis.report import facts
+from jaxrel.analysis.report.canvas import house_style
+from jaxrel.analysis.report.content import Field
+from jaxrel.analysis.report.effects import effects
+from jaxrel.analysis.report.sensitivities import sensitivities
+from jaxrel.analysis.report.series import progress, transients
+from jaxrel.analysis.report.trade_off import trade_off
+from jaxrel.analysis.summary import census
+from jaxrel.analysis.table import Table
+from jaxrel.saving import replacing
+
+_SECTIONS = (
+    facts.best_designs,
+    facts.failures,
+    effects,
+    trade_off,
+    transients,
+    sensitivities,
+    progress,
+    facts.ranges,
+    facts.provenance,
+)
+
+
+def write_report(table: Table, source: Path, target: Path) -> None:
+    template = resources.files(__name__).joinpath("page.html").read_text("utf-8")
+    # Escaping is on for everything, so users' text stays text.
+    page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    with replacing(target, [source]) as draft, house_style():
+        field = Field(table)
+        html = page.render(
+            name=printable(source.name),
+            census=census(table),
+            complete=table.complete,
+            headline=facts.headline(field),
+            sections=[section for write in _SECTIONS if (section := write(field))],
+            config=facts.config_text(table),
+        )
+        draft.write_text(html, "utf-8")

@@ -1,0 +1,92 @@
+"""How plots look, and how they get into the page."""
+
+import base64
+import io
+import textwrap
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from jaxrel.analysis.cells import printable, readable
+from jaxrel.analysis.report.content import Picture
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#555555", "#b8a900")
+BLUE, RED, GREY = COLOURS[0], COLOURS[5], "#b4bcc6"
+BEST: dict[str, Any] = {"marker": "*", "markersize": 14, "color": RED, "mec": "white", "ls": "", "clip_on": False}
+
+_STYLE = {
+    "font.size": 10,
+    "font.family": "sans-serif",
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+    "text.parse_math": False,  # a dollar sign in a user's label is a dollar sign
+    "svg.fonttype": "none",  # the browser draws the text, so it is small and in any script
+    "svg.hashsalt": "jaxrel",
+    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "axes.titlesize": 10,
+    "grid.color": "#e8ebef",
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    "legend.title_fontsize": 9,
+}
+
+
+@contextmanager
+def house_style() -> Iterator[None]:
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def panels(count: int = 1, height: float = 3.3) -> tuple[Figure, list[Axes]]:
+    """One panel takes half the page's width, and several share all of it."""
+    figure = Figure(figsize=(5.4 if count == 1 else 11, height), layout="constrained")
+    return figure, list(figure.subplots(1, count, squeeze=False)[0])
+
+
+def picture(figure: Figure, caption: str) -> Picture:
+    image = io.BytesIO()
+    figure.savefig(image, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
+    source = "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+    return Picture(source, printable(caption), wide=figure.get_figwidth() > 6)
+
+
+def label(text: str, width: int = 36) -> str:
+    """A user's text, short enough for a plot."""
+    text = printable(text)
+    return text if len(text) <= width else text[: width - 1] + "…"
+
+
+def axis_title(text: str) -> str:
+    return textwrap.fill(label(text, 72), 36)
+
+
+def use_log(axes: Axes, which: str, values: np.ndarray) -> None:
+    """Give the x or y axis a logarithmic scale, with plain numbers at its ticks."""
+    axes.set(**{f"{which}scale": "log"})
+    axis = getattr(axes, f"{which}axis")
+    if np.nanmax(values) < 1000 * np.nanmin(values):
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: readable(value, 6)))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def show_measure(axes: Axes, name: str, values: np.ndarray) -> None:
+    """Put a measure on the y axis, on a logarithmic scale if it spans many orders of magnitude."""
+    axes.set_ylabel(axis_title(name))
+    known = values[~np.isnan(values)]
+    if len(known) and 0 < 1e4 * known.min() < known.max():
+        use_log(axes, "y", known)

@@ -1,0 +1,74 @@
+"""What the sections of a report are given, and what they return."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrel.analysis.cells import readable
+from jaxrel.analysis.selection import Selection, choose_goal, objective_goal
+from jaxrel.analysis.summary import key_measures
+from jaxrel.analysis.table import Table
+from jaxrel.errors import Status
+
+
+class Picture(NamedTuple):
+    source: str  # a data URI
+    caption: str
+    wide: bool = False
+
+
+class Rows(NamedTuple):
+    """A table whose first row is its header. Columns are flush right but for those in `left`."""
+
+    cells: Sequence[Sequence[str]]
+    caption: str = ""
+    left: Sequence[int] = ()
+    folded: bool = False
+
+
+class Section(NamedTuple):
+    title: str
+    text: str
+    pictures: Sequence[Picture] = ()
+    tables: Sequence[Rows] = ()
+
+
+class Field:
+    """The good designs of a result, the best first."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.selection = Selection(table)
+        self.ranking = choose_goal(table)
+        self.goal = objective_goal(table) or self.ranking
+        self.measures = key_measures(table, self.ranking)
+        self.ranked = self.selection.best(self.ranking)  # an optimiser also ranks the designs that failed
+        self.rows = self.ranked[table.read("status")[self.ranked] == Status.OK]
+
+    def column(self, name: str) -> np.ndarray:
+        return self.table.read(name)[self.rows]
+
+    def numbers(self, name: str) -> np.ndarray:
+        """A column to plot: NaN, which leaves a gap, stands for infinity too."""
+        return finite(self.column(name))
+
+    @cached_property
+    def varying(self) -> list[str]:
+        """The inputs that differ between designs."""
+        return [name for name in self.table.inputs if ((values := self.column(name)) != values[:1]).any()]
+
+    def describe(self, row: int) -> str:
+        """Name a design by its inputs."""
+        values = (f"{name} = {readable(self.table.read(name, np.array([row]))[0], 4)}" for name in self.table.inputs)
+        return ", ".join(values) or "the config as it stands"
+
+
+def finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def spread_out(rows: np.ndarray, most: int) -> np.ndarray:
+    """Return at most so many of the rows, evenly spaced, with the first and the last."""
+    return rows if len(rows) <= most else rows[np.linspace(0, len(rows) - 1, most).round().astype(int)]

@@ -1,0 +1,79 @@
+"""The parts of a report that need no plot: the best designs, the failures, and what was run."""
+
+import numpy as np
+
+from jaxrel.analysis.cells import counted, printable, readable
+from jaxrel.analysis.report.content import Field, Rows, Section
+from jaxrel.analysis.summary import design_rows, input_rows, ranking, status_word
+from jaxrel.analysis.table import Table
+from jaxrel.errors import Status
+from jaxrel.store.reader import count_failures
+
+MAX_BEST = 10
+MAX_OPTIMA = 50
+MAX_REASONS = 20
+MAX_CONFIG_CHARACTERS = 200_000
+
+
+def headline(field: Field) -> tuple[str, list[tuple[str, str]]] | None:
+    """Return the best design's inputs and its key measures."""
+    if not len(field.rows):
+        return None
+    values = [(name, readable(field.table.read(name, field.rows[:1])[0], 5)) for name in field.measures]
+    return field.describe(field.rows[0]), values
+
+
+def best_designs(field: Field) -> Section:
+    table = field.table
+    if not len(field.ranked):
+        return Section("Best designs", "No design has a result.")
+    rows = field.ranked[: MAX_OPTIMA if table.optimised else MAX_BEST]
+    text = f"Ranked by {ranking(table, field.ranking)}. A design's number is its row in the file, counted from 0."
+    return Section("Best designs", text, tables=[Rows(design_rows(field.selection, field.ranking, rows))])
+
+
+def failures(field: Field) -> Section | None:
+    table = field.table
+    if not (counts := count_failures(table.file)):
+        return None
+    codes = table.file["reason"][:]
+    cells = [["designs", "status", "reason", "the first of them"]]
+    for reason, count in list(counts.items())[:MAX_REASONS]:
+        row = int(np.argmax(codes == list(table.reasons).index(reason)))
+        status = status_word(table.read("status", np.array([row]))[0])
+        cells.append([f"{count:,}", status, printable(reason), f"design {row}: {field.describe(row)}"])
+    text = f"{sum(counts.values()):,} of {counted(table.size, 'design')} failed. They have no part in the plots."
+    if len(counts) > MAX_REASONS:
+        text += f" These are the commonest {MAX_REASONS} of {len(counts):,} reasons."
+    return Section("Failed designs", text, tables=[Rows(cells, left=[1, 2, 3])])
+
+
+def ranges(field: Field) -> Section | None:
+    table = field.table
+    if not table.stationary or not len(field.rows):
+        return None
+    good = table.read("status") == Status.OK
+    cells = [["measure", "best design", "lowest", "highest"]]
+    for name in table.stationary:
+        values = table.read(name)
+        extremes = (extreme.reduce(values[good]) for extreme in (np.fmin, np.fmax))
+        cells.append([name, *map(readable, (values[field.rows[0]], *extremes))])
+    rows = Rows(cells, counted(len(table.stationary), "measure"), left=[0], folded=len(cells) > 15)
+    return Section("All stationary measures", "At the best design, and over all good designs.", tables=[rows])
+
+
+def provenance(field: Field) -> Section:
+    table = field.table
+    made_by = [
+        f"{name.removesuffix('_version')} {value}"
+        for name, value in table.attrs.items()
+        if name.endswith("_version") and name != "format_version"
+    ]
+    text = f"Back end: {table.attrs.get('backend') or 'none yet'}. Versions: {', '.join(made_by) or 'not recorded'}."
+    inputs = [Rows([["input", "values"], *input_rows(table)], left=[0, 1])] if table.inputs else []
+    return Section("What was run", text, tables=inputs)
+
+
+def config_text(table: Table) -> str:
+    text = str(table.attrs["config"])
+    return text if len(text) <= MAX_CONFIG_CHARACTERS else f"{text[:MAX_CONFIG_CHARACTERS]}\n# (cut short here)"

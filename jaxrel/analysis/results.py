@@ -1,0 +1,137 @@
+"""A result file as labelled data."""
+
+import os
+import weakref
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from jaxrel.analysis.selection import Goal, Selection, choose_goal
+from jaxrel.analysis.table import Table
+from jaxrel.errors import ConfigError
+from jaxrel.store import open_file
+from jaxrel.store.reader import count_failures
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+def open_results(path: str | os.PathLike[str]) -> "Results":
+    """Open the result of a sweep or an optimisation. One that has not finished is read as it stands."""
+    return Results(path)
+
+
+class Results:
+    """The designs of one result file. Columns are read when asked for, so the file may be larger than memory.
+
+    The file stays open until `close`, the end of a `with` block, or the last reference to this object goes.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        stack = ExitStack()
+        self._finalizer = weakref.finalize(self, stack.close)
+        try:
+            self.table = Table(stack.enter_context(open_file(path)))
+        except KeyError:
+            self.close()
+            raise ConfigError(f"{path}: the result file is damaged: a part of it is missing") from None
+
+    def close(self) -> None:
+        self._finalizer()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __len__(self) -> int:
+        return self.table.size
+
+    def __repr__(self) -> str:
+        state = "" if self.complete else ", unfinished"
+        return f"<Results of {self.path}: {len(self):,} designs{state}; inputs {', '.join(self.inputs) or 'none'}>"
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        """Return one column, such as `"a"`, `"profit_rate"` or `"profit@1000"`."""
+        return self.table.read(self.table.resolve(name))
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.table.columns)
+
+    @property
+    def inputs(self) -> list[str]:
+        return list(self.table.inputs)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """The file's root attributes, such as `config`, `backend` and `versions`."""
+        return dict(self.table.attrs)
+
+    @property
+    def complete(self) -> bool:
+        return self.table.complete
+
+    @property
+    def failures(self) -> dict[str, int]:
+        """How many designs failed for each reason, the commonest first."""
+        return count_failures(self.table.file)
+
+    def to_pandas(self, columns: Sequence[str] | None = None, *, where: str | None = None) -> "pd.DataFrame":
+        """Return a row for each design that meets `where`, failed ones too, indexed by its place in the file."""
+        rows = slice(None) if where is None else np.concatenate(list(Selection(self.table, where).blocks()))
+        return self._frame(rows, columns)
+
+    def to_xarray(self, *, gridded: bool = True) -> "xr.Dataset":
+        """Return a dataset with a dimension for each axis of the grid, and NaN where `where` removed a design.
+
+        Samples and table rows lie along `point`. With `gridded=False`, or no grid, the one dimension is `design`.
+        """
+        from jaxrel.analysis.gridding import to_dataset
+
+        return to_dataset(self.table, gridded)
+
+    def best(
+        self,
+        maximize: str | None = None,
+        *,
+        minimize: str | None = None,
+        where: str | None = None,
+        top: int | None = 10,
+    ) -> "pd.DataFrame":
+        """Return the `top` designs that meet `where`, the best first. Failed designs do not compete.
+
+        With no measure named, they go by the optimiser's ranking, or else by profit rate or availability.
+        """
+        if top is not None and top < 0:
+            raise ConfigError(f"top: it must be at least 0, not {top}")
+        return self._frame(Selection(self.table, where).best(choose_goal(self.table, maximize, minimize), top))
+
+    def pareto(
+        self, first: str, second: str, *, minimize: str | Sequence[str] = (), where: str | None = None
+    ) -> "pd.DataFrame":
+        """Return the designs that no other beats on both measures. Higher is better, but for those in `minimize`."""
+        lower = [minimize] if isinstance(minimize, str) else list(minimize)
+        if strangers := [name for name in lower if name not in (first, second)]:
+            raise ConfigError(f"minimize: {strangers[0]!r} is neither {first!r} nor {second!r}")
+        goals = (Goal(choose_goal(self.table, name).column, name not in lower) for name in (first, second))
+        return self._frame(Selection(self.table, where).pareto(*goals))
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page of plots and tables."""
+        from jaxrel.analysis.report import write_report
+
+        write_report(self.table, self.path, Path(path))
+
+    def _frame(self, rows: slice | np.ndarray, columns: Sequence[str] | None = None) -> "pd.DataFrame":
+        import pandas as pd
+
+        names = self.table.columns[1:] if columns is None else [self.table.resolve(name) for name in columns]
+        index = pd.Index(self.table.read("design", rows), name="design")
+        return pd.DataFrame({name: self.table.read(name, rows) for name in names}, index=index, copy=False)

@@ -1,0 +1,87 @@
+"""What the terminal and the report both say about a result."""
+
+import json
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxrel.analysis.cells import counted, printable, readable
+from jaxrel.analysis.selection import HEADLINE_MEASURES, Goal, Selection, objective_goal
+from jaxrel.analysis.table import Table, at_time
+from jaxrel.errors import Status
+
+MAX_VALUES_LISTED = 8
+
+
+def status_word(code: int) -> str:
+    return Status(code).name.lower().replace("_", " ")
+
+
+def census(table: Table) -> str:
+    """Say what was run and how it went: "sweep of drn: 12 designs, 10 good, 2 invalid"."""
+    words = {Status.OK: "good", Status.PENDING: "not evaluated yet"}
+    counts = [f"{count:,} {words.get(code, status_word(code))}" for code, count in table.status_counts.items() if count]
+    kind = "optimisation" if table.attrs.get("kind") == "optimize" else "sweep"
+    model = f" of {printable(str(table.document['model']))}" if "model" in table.document else ""
+    return (
+        f"{'' if table.complete else 'unfinished '}{kind}{model}: {', '.join([counted(table.size, 'design'), *counts])}"
+    )
+
+
+def ranking(table: Table, goal: Goal) -> str:
+    """Say what the best designs are best at."""
+    if goal != Goal("rank", maximize=False) or "objective" not in table.attrs:
+        return printable(str(goal))
+    conditions = " and ".join(json.loads(table.attrs.get("subject_to", "[]")))
+    aim = Goal(table.attrs["objective"], table.attrs["sense"] == "maximize")
+    return printable(f"{aim}, subject to {conditions}" if conditions else str(aim))
+
+
+def key_measures(table: Table, goal: Goal) -> list[str]:
+    """Return the few measures that a reader looks at first, beginning with the one that decides the ranking."""
+    aim = objective_goal(table) if goal.column == "rank" else goal
+    names = [aim.column] if aim and aim.column not in ("design", *table.inputs) else []
+    # A short list was chosen by the user, and a long one is the default.
+    if len(table.stationary) > 5 and set(HEADLINE_MEASURES) & set(table.stationary):
+        names += [name for name in HEADLINE_MEASURES if name in table.stationary]
+    else:
+        names += list(table.stationary)[:5]
+    if len(set(names)) < 2:
+        names += [at_time(name, table.times.max()) for name in list(table.transient)[:2]]
+    return list(dict.fromkeys(names))
+
+
+def design_rows(selection: Selection, goal: Goal, rows: np.ndarray, more: Sequence[str] = ()) -> list[list[str]]:
+    """Return a header, then the inputs and key measures of these designs, `more`, and what the condition looks at."""
+    table = selection.table
+    lead = ["rank"] if "rank" in table.columns else []
+    names = [*lead, "design", *table.inputs, *key_measures(table, goal), *more, *selection.columns.values()]
+    columns = {printable(name): [readable(value) for value in table.read(name, rows)] for name in names}
+    statuses = table.read("status", rows)
+    if lead or statuses.any():
+        good = "converged" if lead else "good"
+        columns["status"] = [status_word(code) if code else good for code in statuses]
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+
+
+def input_rows(table: Table) -> list[list[str]]:
+    """Return each input with the values that it takes: all of a few, or their range."""
+    return [[printable(name), _values_taken(table, name)] for name in table.inputs]
+
+
+def _values_taken(table: Table, name: str) -> str:
+    values: list = []
+    for block in table.blocks():
+        column = table.read(name, block)
+        if column.dtype == object:
+            values = list(dict.fromkeys([*values, *column]))[: MAX_VALUES_LISTED + 1]
+        else:
+            distinct = np.unique(np.append(column[~np.isnan(column)], np.array(values, column.dtype)))
+            values = [*distinct[:-1][:MAX_VALUES_LISTED], *distinct[-1:]]
+    if len(values) <= MAX_VALUES_LISTED:
+        text = ", ".join(readable(value, 4) for value in values) or "none yet"
+    elif table.is_text(name):
+        text = ", ".join([*map(readable, values[:-1]), "..."])
+    else:
+        text = f"{readable(values[0], 4)} to {readable(values[-1], 4)}"
+    return f"{text} (optimised)" if name in table.optimised else text

@@ -1,0 +1,141 @@
+"""A result file seen as one flat table, read a block of rows at a time."""
+
+import json
+import tomllib
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from jaxrel.errors import ConfigError, Status, suggestion
+from jaxrel.store import members
+from jaxrel.store.layout import BLOCK
+
+_FEW_ROWS = 64  # up to this many are quicker to pick out than to read whole blocks for
+
+
+class _Source(NamedTuple):
+    dataset: h5py.Dataset
+    time_index: int | None = None
+
+
+class Table:
+    """Columns are named as in conditions: `a`, `profit_rate`, `profit@1000`, `gradient.profit_rate.a`.
+
+    An input that has the name of another column, such as a variable `maintenance_rate`, is `input.maintenance_rate`.
+    """
+
+    def __init__(self, file: h5py.File) -> None:
+        self.file = file
+        self.size = len(file["status"])
+        self.attrs: dict[str, Any] = {
+            name: value.item() if isinstance(value, np.generic) else value for name, value in file.attrs.items()
+        }
+        self.complete = bool(self.attrs.get("complete", True))
+        self.reasons: np.ndarray = file["reasons"].asstr()[:]
+        self.stationary = self._group("stationary")
+        self.transient = self._group("transient")
+        self.times: np.ndarray = self.transient.pop("time")[:] if self.transient else np.empty(0)
+
+        outcome = {name: dataset for name, dataset in self._group("optimize").items() if dataset.ndim == 1}
+        rank = {"rank": outcome.pop("rank")} if "rank" in outcome else {}
+        dimensions = ["design", "point", *(["time"] if self.transient else []), *(["step"] if rank else [])]
+        self._taken = {*dimensions, "status", "reason", *rank, *outcome, *self.stationary}
+
+        self.inputs = {self.input_column(name): dataset for name, dataset in self._group("inputs").items()}
+        axes = json.loads(self.attrs.get("design_axes", "{}"))
+        self.grid = [self.input_column(name) for name in axes.get("grid", ())]
+        self.gradients: dict[str, dict[str, str]] = {}  # the column for each measure and input
+
+        flat = rank | self.inputs | self.stationary | outcome
+        self._sources = {name: _Source(dataset) for name, dataset in flat.items()}
+        for name, dataset in self.transient.items():
+            self._sources |= {at_time(name, time): _Source(dataset, index) for index, time in enumerate(self.times)}
+        for measure, group in self._group("gradient").items():
+            self.gradients[measure] = {self.input_column(name): f"gradient.{measure}.{name}" for name in members(group)}
+            self._sources |= {f"gradient.{measure}.{name}": _Source(slopes) for name, slopes in members(group).items()}
+        self._sources |= {name: _Source(file[name]) for name in ("status", "reason")}
+        self.columns = ["design", *self._sources]
+
+    def _group(self, name: str) -> dict[str, Any]:
+        return members(self.file[name]) if name in self.file else {}
+
+    def input_column(self, name: str) -> str:
+        return f"input.{name}" if name in self._taken else name
+
+    @cached_property
+    def document(self) -> dict[str, Any]:
+        """The config, as plain data: reading results must not need the model that made them."""
+        try:
+            return tomllib.loads(self.attrs["config"])
+        except tomllib.TOMLDecodeError:
+            return {}
+
+    @cached_property
+    def optimised(self) -> list[str]:
+        """The inputs that the optimiser chose, as opposed to those that were swept."""
+        over = self.document.get("optimize", {}).get("over", {}) if self.attrs.get("kind") == "optimize" else {}
+        return [column for name in over if (column := self.input_column(name)) in self.inputs]
+
+    @cached_property
+    def status_counts(self) -> dict[Status, int]:
+        counts = sum(np.bincount(self.read("status", block), minlength=len(Status)) for block in self.blocks())
+        return {status: int(np.asarray(counts)[status]) if self.size else 0 for status in Status}
+
+    def resolve(self, name: str) -> str:
+        """Return the column that a user means, or raise `ConfigError` with the nearest one."""
+        measure, _, time = name.partition("@")
+        spellings = (name.replace(" ", ""), name.removeprefix("input."), f"input.{name}", _respelt(measure, time))
+        for candidate in (name, *spellings):
+            if candidate in self.columns:
+                return candidate
+        if measure in self.transient:
+            choices = ", ".join(dict.fromkeys(at_time(measure, time) for time in self.times[:8]))
+            raise ConfigError(f"{name}: the file has this measure only at its own times; name one, as in {choices}")
+        hint = suggestion(name, self.columns) or f"; it has {', '.join([*self.inputs, *self.stationary][:12])}, ..."
+        raise ConfigError(f"{name}: the file has no such input or measure{hint}")
+
+    def is_text(self, name: str) -> bool:
+        return name == "reason" or (name != "design" and self._sources[name].dataset.dtype.kind in "OS")
+
+    def is_timed(self, name: str) -> bool:
+        """Whether a column is one time of a dataset in `transient`."""
+        return name != "design" and self._sources[name].time_index is not None
+
+    def blocks(self) -> Iterator[slice]:
+        return (slice(start, min(start + BLOCK, self.size)) for start in range(0, self.size, BLOCK))
+
+    def read(self, name: str, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """Return a column at a slice of the rows, or at row numbers in any order. Text comes as Python strings."""
+        if name == "design":
+            return np.arange(*rows.indices(self.size)) if isinstance(rows, slice) else rows
+        dataset, time_index = self._sources[name]
+        values = pick(dataset, rows, time_index)
+        return self.reasons[values] if name == "reason" else values
+
+
+def pick(dataset: h5py.Dataset, rows: slice | np.ndarray, time_index: int | None = None) -> np.ndarray:
+    """Read rows of a dataset, holding no more than a block of others. `time_index` takes one entry of each row."""
+    source = dataset.asstr() if dataset.dtype.kind in "OS" else dataset
+    entry = () if time_index is None else (time_index,)
+    if isinstance(rows, slice) or not len(rows):
+        return source[(rows if isinstance(rows, slice) else slice(0), *entry)]
+    wanted, places = np.unique(rows, return_inverse=True)
+    if len(wanted) <= _FEW_ROWS:
+        return source[(wanted, *entry)][places]
+    runs = np.split(wanted, np.flatnonzero(np.diff(wanted // BLOCK)) + 1)
+    return np.concatenate([source[(slice(run[0], run[-1] + 1), *entry)][run - run[0]] for run in runs])[places]
+
+
+def at_time(measure: str, time: float) -> str:
+    """Name a transient measure at one time: `profit@1000`."""
+    return f"{measure}@{repr(float(time)).removesuffix('.0')}"
+
+
+def _respelt(measure: str, time: str) -> str:
+    try:
+        return at_time(measure, float(time))
+    except ValueError:
+        return ""

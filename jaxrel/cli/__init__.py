@@ -1,0 +1,41 @@
+"""The `jaxrel` command. A command's module is imported only when it runs, so `--help` waits for nothing."""
+
+import io
+import os
+import pkgutil
+import sys
+from collections.abc import Sequence
+
+from jaxrel.cli.arguments import build_parser
+from jaxrel.cli.terminal import Exit, tell
+from jaxrel.errors import ConfigError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a user's label may not fit the terminal's encoding
+    try:
+        options = build_parser().parse_args(argv)
+    except SystemExit as stop:
+        return Exit.BAD_INPUT if stop.code else Exit.DONE
+    try:
+        status = pkgutil.resolve_name(f"{__name__}.{options.handler}")(options)
+        sys.stdout.flush()
+        return status
+    except ConfigError as error:
+        tell(f"jaxrel: error: {error}")
+        return Exit.BAD_INPUT
+    except BrokenPipeError:
+        # As after `| head`. Python flushes once more at exit, and would complain of the same pipe.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return Exit.BROKEN_PIPE
+    except OSError as error:
+        tell(f"jaxrel: error: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}")
+        return Exit.TROUBLE
+    except MemoryError:
+        tell("jaxrel: error: out of memory")
+        return Exit.TROUBLE
+    except KeyboardInterrupt:
+        tell(f"jaxrel: interrupted{'; run the same command to carry on' if 'overwrite' in options else ''}")
+        return Exit.INTERRUPTED

@@ -1,0 +1,70 @@
+"""Work out what `jaxrel eval` is asked for, in as few compilations as can be."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrel.cli.request import Answer, Request, Target
+from jaxrel.config import Config
+from jaxrel.config.expressions import parse_expression
+from jaxrel.config.inputs import fetch
+from jaxrel.config.variables import in_order
+from jaxrel.system import System
+
+
+def answer(config: Config, backend: str, request: Request) -> Answer:
+    system = System(config, backend)
+    times = request.times if request.transient else None
+    found = jax.device_get(jax.jit(lambda: system.evaluate({}, request.stationary, request.transient, times))())
+    failures = [system.reasons(())[found.reason]] if found.status else []
+    levels, gradient = {}, {}
+    for name, target in request.gradients.items():
+        slopes, levels[name], failure = _differentiate(system, target, request.inputs)
+        gradient[name] = dict(zip(request.inputs, slopes.T, strict=True))
+        failures += [failure] if failure and failure not in failures else []
+    # JAX sorts the keys of a dict.
+    stationary = {name: found.stationary[name][()] for name in request.stationary}
+    transient = {name: found.transient[name] for name in request.transient}
+    return Answer(system.states, stationary, transient, levels, gradient, failures)
+
+
+def _differentiate(system: System, target: Target, inputs: dict[str, float]) -> tuple[np.ndarray, np.ndarray, str]:
+    """Return the derivatives, the measure itself, and why it failed if it did."""
+
+    def measure(changes: jax.Array) -> tuple[jax.Array, Any]:
+        values = _changed(system.config, inputs, changes)
+        if target.times:
+            found = system.evaluate(values, (), (target.measure,), target.times)
+            level = found.transient[target.measure][slice(None) if target.series else 0]
+        else:
+            found = system.evaluate(values, (target.measure,))
+            level = found.stationary[target.measure]
+        return level, (level, found.status, found.reason)
+
+    unchanged = np.zeros(len(inputs))
+    slopes, (level, status, reason) = jax.device_get(jax.jit(jax.jacrev(measure, has_aux=True))(unchanged))
+    failure = system.reasons(list(_changed(system.config, inputs, unchanged)))[reason] if status else ""
+    return np.where(np.isfinite(level)[..., None], slopes, np.nan), level, failure
+
+
+def _changed(config: Config, inputs: dict[str, float], changes: Any) -> dict[str, Any]:
+    """The inputs with a change added to each. One that variables define follows them, so derivatives are total."""
+    variables: dict[str, Any] = {}
+    places = {name: config.locate(name) for name in inputs}
+    change_at = {place.path: changes[index] for index, place in enumerate(places.values())}
+
+    def changed(path: tuple, given: Any, value: float) -> Any:
+        followed = parse_expression(given).evaluate(variables, jnp) if isinstance(given, str) else value
+        return followed + change_at.get(path, 0.0)
+
+    definitions = config.document.get("variables", {})
+    for name in in_order(definitions):
+        variables[name] = changed(("variables", name), definitions[name], config.variables[name])
+    values = {}
+    for name, place in places.items():
+        # One expression may stand for all the entries of a cost.
+        given = fetch(config.document, place.path) or fetch(config.document, place.key)
+        values[name] = changed(place.path, given, inputs[name])
+    return values

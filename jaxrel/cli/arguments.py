@@ -1,0 +1,105 @@
+"""The commands and their options. Each names its handler as `module:function`."""
+
+from argparse import ArgumentParser, ArgumentTypeError
+
+from jaxrel import __version__
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="jaxrel",
+        description="Evaluate, sweep and optimise Markov reliability models.",
+        epilog="Start with: jaxrel example pumps > pumps.toml; jaxrel eval pumps.toml. "
+        "Exit status: 0 done; 2 bad input, nothing written; 3 finished, but some designs failed.",
+    )
+    parser.add_argument("--version", action="version", version=f"jaxrel {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, handler, add_options, purpose in (
+        ("eval", "evaluate:run", _eval, "print the measures of one design, and their gradients"),
+        ("sweep", "studies:sweep", _study, "evaluate all designs into a result file; run again, it resumes"),
+        ("optimize", "studies:optimize", _study, "find the optimum of each design, and print them best first"),
+        ("show", "results:show", _show, "print a summary of a result file and its best rows"),
+        ("report", "results:report", _report, "write one self-contained page of plots and tables"),
+        ("export", "configs:export", _export, "write the chain in Storm's DRN format"),
+        ("example", "configs:example", _example, "list the shipped configs, or print one ready to run"),
+    ):
+        command = commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
+        command.set_defaults(handler=handler)
+        add_options(command)
+    return parser
+
+
+def _config(command: ArgumentParser) -> None:
+    command.add_argument("config", metavar="CONFIG", help="a TOML file")
+    _repeated(command, "--set", "INPUT=VALUE", "give an input a TOML value, as in policy.units=3")
+    command.add_argument(
+        "--backend",
+        choices=("auto", "cpu", "xla"),
+        default="auto",
+        help="cpu: the vectorised kernel; xla: what a GPU runs (default: by the device)",
+    )
+
+
+def _eval(command: ArgumentParser) -> None:
+    _config(command)
+    _repeated(command, "--measure", "NAME", "only this measure; profit@1000 is a transient one at a time")
+    _repeated(command, "--grad", "MEASURE", "rank the sensitivities of this measure to every variable")
+    _repeated(command, "--by", "INPUT", "with --grad, differentiate by this input instead of the variables")
+    command.add_argument("--json", action="store_true", help="print JSON, and nothing else")
+
+
+def _study(command: ArgumentParser) -> None:
+    _config(command)
+    _output(command, "FILE.h5")
+    command.add_argument("--overwrite", action="store_true", help="start afresh, and replace the output once done")
+    command.add_argument("--memory", metavar="SIZE", help="the memory to stay within, such as 2GB")
+    command.add_argument("--scheduler", metavar="ADDRESS", help="spread the work over this Dask cluster")
+
+
+def _show(command: ArgumentParser) -> None:
+    _result(command)
+    order = command.add_mutually_exclusive_group()
+    order.add_argument("--max", metavar="MEASURE", help="rank by this, the highest first")
+    order.add_argument("--min", metavar="MEASURE", help="rank by this, the lowest first")
+    order.add_argument(
+        "--pareto",
+        nargs=2,
+        metavar="MEASURE",
+        help="the designs that no other beats on both; write min:MEASURE where lower is better",
+    )
+    command.add_argument("--top", type=_row_count, metavar="N", help="the best N (default: 10, or all with --csv)")
+    command.add_argument("--where", metavar="CONDITION", help='only rows that meet this, as in "availability >= 0.9"')
+    _repeated(command, "--measure", "NAME", "show this column too")
+    command.add_argument("--csv", action="store_true", help="print a header and every selected row, with all columns")
+
+
+def _report(command: ArgumentParser) -> None:
+    _result(command)
+    _output(command, "FILE.html")
+
+
+def _export(command: ArgumentParser) -> None:
+    _config(command)
+    _output(command, "FILE.drn")
+
+
+def _example(command: ArgumentParser) -> None:
+    command.add_argument("name", nargs="?", metavar="NAME", help="the config to print")
+
+
+def _result(command: ArgumentParser) -> None:
+    command.add_argument("file", metavar="FILE.h5", help="the result of a sweep or an optimisation, finished or not")
+
+
+def _output(command: ArgumentParser, name: str) -> None:
+    command.add_argument("-o", "--output", required=True, metavar=name, help="the file to write")
+
+
+def _repeated(command: ArgumentParser, flag: str, value: str, purpose: str) -> None:
+    command.add_argument(flag, action="append", default=[], metavar=value, help=f"{purpose} (repeatable)")
+
+
+def _row_count(text: str) -> int:
+    if not text.strip().isdecimal():
+        raise ArgumentTypeError(f"must be a whole number of rows, not {text!r}")
+    return int(text)

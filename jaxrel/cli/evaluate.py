@@ -1,0 +1,76 @@
+"""`jaxrel eval`: one design, as tables or as JSON."""
+
+import json
+import math
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from jaxrel.analysis.cells import printable, readable
+from jaxrel.analysis.sensitivity import elasticity, most_sensitive_first
+from jaxrel.cli.configs import read_config
+from jaxrel.cli.request import Answer, Request, read_request
+from jaxrel.cli.terminal import Exit, print_table, tell
+from jaxrel.config import Config
+
+MAX_TIMES_ACROSS = 8
+
+
+def run(options: Namespace) -> Exit:
+    config = read_config(options)
+    request = read_request(config, options.measure, options.grad, options.by)
+
+    from jaxrel.cli.answer import answer  # only now: bad input must not wait for JAX
+
+    found = answer(config, options.backend, request)
+    if options.json:
+        transient = {"time": request.times, **found.transient}
+        document = {"stationary": found.stationary, "transient": transient, "gradient": found.gradient}
+        print(json.dumps(_as_json(document), indent=2, allow_nan=False))
+    else:
+        _print_tables(config, request, found)
+    for failure in found.failures:
+        tell(f"jaxrel: the design failed: {failure}")
+    return Exit.DESIGNS_FAILED if found.failures else Exit.DONE
+
+
+def _as_json(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _as_json(entry) for name, entry in value.items()}
+    if np.ndim(value):
+        return [_as_json(entry) for entry in value]
+    return float(value) if math.isfinite(value) else None
+
+
+def _print_tables(config: Config, request: Request, found: Answer) -> None:
+    time = "discrete" if config.sections.discrete_time else "continuous"
+    print(f"{config.model.name}: {found.states:,} states, {time} time")
+    if found.stationary:
+        rows = [[printable(name), readable(value)] for name, value in found.stationary.items()]
+        print_table("\nStationary:", rows, left=(0, 1))
+    for first in range(0, len(request.times) if found.transient else 0, MAX_TIMES_ACROSS):
+        shown = slice(first, first + MAX_TIMES_ACROSS)
+        series = {"time": np.array(request.times), **found.transient}
+        rows = [[printable(name), *map(readable, values[shown])] for name, values in series.items()]
+        print_table("\nTransient:", rows, left=(0,))
+    for name, slopes in found.gradient.items():
+        levels, table = found.differentiated[name], np.array(list(slopes.values()))
+        if np.ndim(levels):
+            for time_index, at in enumerate(request.gradients[name].times):
+                _print_sensitivities(f"{name}@{readable(at)}", levels[time_index], table[:, time_index], request.inputs)
+        else:
+            _print_sensitivities(name, levels, table, request.inputs)
+    if found.gradient:
+        print("\nAn elasticity is the change of the measure, in percent, when the input grows by 1%.")
+
+
+def _print_sensitivities(measure: str, level: np.ndarray, slopes: np.ndarray, inputs: dict[str, float]) -> None:
+    names, values = list(inputs), np.array(list(inputs.values()))
+    elasticities = elasticity(slopes, values, level)
+    rows = [
+        [printable(names[row]), readable(values[row]), readable(slopes[row]), readable(elasticities[row], 4)]
+        for row in most_sensitive_first(elasticities, slopes)
+    ]
+    title = f"\nSensitivities of {printable(measure)} = {readable(level[()])}, the largest first:"
+    print_table(title, [["input", "value", "derivative", "elasticity"], *rows], left=(0,))

@@ -1,0 +1,114 @@
+"""What `jaxrel eval` is asked for, checked before JAX is imported."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrel.cli.terminal import tell
+from jaxrel.config import Config
+from jaxrel.config.fields.values import SCALARS, Kind
+from jaxrel.errors import ConfigError
+from jaxrel.structure import Structure
+
+
+class Target(NamedTuple):
+    """A measure to differentiate: stationary without `times`. It is one number unless it is a `series`."""
+
+    measure: str
+    times: tuple[float, ...] = ()
+    series: bool = False
+
+
+class Request(NamedTuple):
+    stationary: tuple[str, ...]
+    transient: tuple[str, ...]
+    times: tuple[float, ...]
+    gradients: dict[str, Target]
+    inputs: dict[str, float]  # to differentiate by, with their values
+
+
+class Answer(NamedTuple):
+    states: int
+    stationary: dict[str, np.ndarray]
+    transient: dict[str, np.ndarray]
+    differentiated: dict[str, np.ndarray]  # the values of the measures in `gradient`
+    gradient: dict[str, dict[str, np.ndarray]]
+    failures: list[str]
+
+
+def read_request(config: Config, measures: Sequence[str], gradients: Sequence[str], by: Sequence[str]) -> Request:
+    if by and not gradients:
+        raise ConfigError("--by: name the measure to differentiate with --grad")
+    inputs = _inputs(config, by) if gradients else {}
+    structure = Structure(config)
+    catalogue = structure.measures
+    targets = {text: _target(structure, text, "--grad") for text in gradients}
+    if not measures:
+        return Request(catalogue.stationary, catalogue.transient if config.times else (), config.times, targets, inputs)
+
+    stationary, transient, times = [], [], []
+    for target in (_target(structure, text, "--measure") for text in measures):
+        if not target.times:
+            stationary.append(target.measure)
+        if (at := target.times or config.times) and catalogue.has_transient(target.measure):
+            transient.append(target.measure)
+            times += [time for time in at if time not in times]
+    return Request(tuple(dict.fromkeys(stationary)), tuple(dict.fromkeys(transient)), tuple(times), targets, inputs)
+
+
+def _target(structure: Structure, text: str, flag: str) -> Target:
+    config, catalogue = structure.config, structure.measures
+    name, timed, time = (part.strip() for part in text.partition("@"))
+    if not timed and catalogue.has_stationary(name):
+        return Target(name)
+    if not catalogue.has_transient(name):
+        if catalogue.has_stationary(name):
+            raise ConfigError(f"{flag} {text}: {name} does not depend on time; leave out @{time}")
+        raise ConfigError(f"{flag} {text}: unknown measure{catalogue.suggestion(name)}")
+    if timed:
+        return Target(name, (_time(time, config.sections.discrete_time, f"{flag} {text}"),))
+    if not config.times:
+        raise ConfigError(f"{flag} {text}: it needs a time; write {name}@100, or give [transient] times")
+    return Target(name, config.times, series=True)
+
+
+def _time(text: str, discrete: bool, place: str) -> float:
+    try:
+        time = float(text)
+    except ValueError:
+        time = math.nan
+    if not 0 <= time < math.inf:
+        raise ConfigError(f"{place}: the time after @ must be a number, and not negative")
+    if discrete and not time.is_integer():
+        raise ConfigError(f"{place}: the time must be a whole number of steps in discrete time")
+    return time
+
+
+def _inputs(config: Config, named: Sequence[str]) -> dict[str, float]:
+    for name in named:
+        if config.is_structural(name):
+            raise ConfigError(f"--by {name}: it shapes the state space, so there is no derivative by it")
+        if config.value(name).ndim:
+            raise ConfigError(f"--by {name}: it is not one number; name an entry, as in wear[2] or matrix[1,2]")
+    if not named:
+        named = [name for name in config.variables if not config.is_structural(name)]
+        if structural := [name for name in config.variables if name not in named]:
+            tell(f"note: no derivative by what shapes the state space: {', '.join(structural)}")
+    if not named:
+        named = _free_numbers(config)
+        if not named:
+            raise ConfigError("--grad: the config has no variables to differentiate by; name an input with --by")
+        tell("note: the config has no variables to differentiate by, so its single numbers and costs are used")
+    return {name: float(config.value(name)) for name in named}
+
+
+def _free_numbers(config: Config) -> list[str]:
+    """Entries of vectors and matrices are left out: their sums are tied, so most cannot change alone."""
+    names = []
+    for name in config.continuous_inputs():
+        if config.locate(name).form in (*SCALARS, Kind.COST):
+            value = config.value(name)
+            names += [f"{name}[{phase}]" for phase in range(1, len(value) + 1)] if value.ndim else [name]
+    return names

@@ -1,0 +1,86 @@
+"""`jaxrel show` and `jaxrel report`."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxrel.analysis import Results, open_results
+from jaxrel.analysis.cells import counted, printable, write_csv
+from jaxrel.analysis.selection import Goal, Selection, choose_goal
+from jaxrel.analysis.summary import census, design_rows, input_rows, ranking
+from jaxrel.analysis.table import Table
+from jaxrel.cli.terminal import Exit, print_table, tell
+
+TOP = 10
+MAX_REASONS_PRINTED = 10
+
+
+def report(options: Namespace) -> Exit:
+    with open_results(options.file) as results:
+        results.report(options.output)
+    tell(f"wrote {options.output}")
+    return Exit.DONE
+
+
+def show(options: Namespace) -> Exit:
+    with open_results(options.file) as results:
+        table = results.table
+        selection = Selection(table, options.where, "--where")
+        front = [_front_goal(table, text) for text in options.pareto or ()]
+        goal = front[0] if front else choose_goal(table, options.max, options.min)
+        more = [table.resolve(name) for name in options.measure]
+        if options.csv:
+            if not results.complete:
+                tell(f"note: {census(table)}")
+            if front:
+                batches = iter([selection.pareto(*front)[: options.top]])
+            elif options.max is None and options.min is None and options.top is None:
+                batches = selection.blocks()
+            else:
+                batches = iter([selection.best(goal, options.top)])
+            write_csv(table, batches, sys.stdout)
+            return Exit.DONE
+
+        _print_summary(results)
+        if options.where is not None:
+            print(f"Where {printable(options.where)}: {counted(selection.count(), 'design')}\n")
+        if front:
+            rows = selection.pareto(*front)
+            title = f"Pareto front of {front[0]} and {front[1]}, {counted(len(rows), 'design')}"
+            _print_designs(printable(title), selection, goal, rows[: options.top], [front[1].column, *more])
+        else:
+            print_best(selection, goal, TOP if options.top is None else options.top, more)
+    return Exit.DONE
+
+
+def print_best(selection: Selection, goal: Goal, top: int, more: Sequence[str] = ()) -> None:
+    _print_designs(
+        f"Best designs, by {ranking(selection.table, goal)}", selection, goal, selection.best(goal, top), more
+    )
+
+
+def _print_designs(title: str, selection: Selection, goal: Goal, rows: np.ndarray, more: Sequence[str]) -> None:
+    if len(rows):
+        print_table(f"{title}:", design_rows(selection, goal, rows, more))
+    else:
+        print(f"{title}: none")
+
+
+def _print_summary(results: Results) -> None:
+    print(f"{printable(str(results.path))}: {census(results.table)}\n")
+    if results.inputs:
+        print_table("Inputs:", input_rows(results.table), left=(0, 1))
+        print()
+    if failures := [[f"{count:,}", printable(reason)] for reason, count in results.failures.items()]:
+        rest = len(failures) - MAX_REASONS_PRINTED
+        others = [["", f"and {counted(rest, 'other reason')}"]] if rest > 0 else []
+        print_table("Failed designs:", failures[:MAX_REASONS_PRINTED] + others, left=(1,))
+        print()
+
+
+def _front_goal(table: Table, text: str) -> Goal:
+    if text.startswith("min:"):
+        return choose_goal(table, minimize=text.removeprefix("min:"))
+    return choose_goal(table, text.removeprefix("max:"))

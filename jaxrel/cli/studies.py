@@ -1,0 +1,41 @@
+"""`jaxrel sweep` and `jaxrel optimize`."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import jaxrel
+from jaxrel.analysis.selection import Selection, choose_goal
+from jaxrel.cli.configs import read_config
+from jaxrel.cli.results import TOP, print_best
+from jaxrel.cli.terminal import Exit, tell
+
+MAX_OPTIMA_PRINTED = 100
+
+
+def sweep(options: Namespace) -> Exit:
+    return _run("sweep", options, TOP)
+
+
+def optimize(options: Namespace) -> Exit:
+    return _run("optimize", options, MAX_OPTIMA_PRINTED)
+
+
+def _run(kind: str, options: Namespace, top: int) -> Exit:
+    config = read_config(options)
+    study: Callable[..., Any] = getattr(jaxrel, kind)  # only now: a config error must not wait for its imports
+    summary = study(
+        config,
+        options.output,
+        backend=options.backend,
+        overwrite=options.overwrite,
+        memory=options.memory,
+        scheduler=options.scheduler,
+    )
+    with jaxrel.open_results(summary.output) as results:
+        print_best(Selection(results.table), choose_goal(results.table), top)
+    achieved, _, failures = str(summary).partition("\n")
+    print(f"\n{achieved}", flush=True)
+    if failures:
+        tell(failures)
+    return Exit.DESIGNS_FAILED if summary.failed else Exit.DONE
