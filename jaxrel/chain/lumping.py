@@ -26,6 +26,7 @@ from jaxrel.symbolic import Sparse, as_array
 from jaxrel.symbolic.tape import Kind
 
 Departures = tuple[int, ...]  # how many units leave by each exit
+_ENOUGH_TO_FORECAST = 20_000  # entries; the growth of fewer says little
 
 
 def count_multisets(conditions: int, size: int) -> int:
@@ -42,13 +43,13 @@ class _Size(NamedTuple):
 
 
 class Multisets:
-    """Numbers the multisets of each size over this many conditions."""
+    """Numbers the multisets of each size over this many conditions. `place` is what a refusal blames."""
 
-    def __init__(self, conditions: int) -> None:
-        self.conditions = conditions
+    def __init__(self, conditions: int, place: str = "the lumped units") -> None:
+        self.conditions, self.place = conditions, place
         zero = np.zeros(1, np.int32)
         self._sizes = [_Size(zero, zero, zero, np.zeros((1, conditions), np.int32))]
-        self._entries = 0
+        self.entries = 0
 
     def count(self, size: int) -> int:
         return count_multisets(self.conditions, size)
@@ -60,17 +61,22 @@ class Multisets:
             totals = totals[numbered.rest] + values[numbered.highest]
         return totals
 
-    def joined(self, size: int, law: Any) -> Sparse:
-        """The move from `size` units to one more, whose condition is drawn from `law`."""
-        pairs = Sparse.identity(self.count(size)).kron(Sparse.of([law]))
-        shape = (self.count(size), self.count(size + 1))
-        return pairs.moved(shape, pairs.rows, self._numbered(size + 1).grown.ravel()[pairs.columns])
+    def joined(self, move: Sparse, size: int, law: Any) -> Sparse:
+        """`move`, which leaves `size` units, after which one more joins them in a condition drawn from `law`."""
+        newcomer, grown = Sparse.of([law]), self._numbered(size + 1).grown
+        shape = (move.shape[0], self.count(size + 1))
+        if len(newcomer) == 1 and newcomer.tape is None and newcomer.coefficients[0] == 1:
+            # The condition is certain, so only the columns change and the rest of a large factor is shared.
+            return replace(move, shape=shape, columns=grown[move.columns, newcomer.columns[0]])
+        self.reserve(len(move) * len(newcomer))
+        pairs = move.kron(newcomer)
+        return pairs.moved(shape, pairs.rows, grown.ravel()[pairs.columns]).merged()
 
     def drawn(self, size: int, law: Any) -> Sparse:
         """The law, as one row, of `size` units whose conditions are drawn independently from `law`."""
         row = Sparse.identity(1)
         for smaller in range(size):
-            row = row @ self.joined(smaller, law)
+            row = self.joined(row, smaller, law)
         return row
 
     def extended(self, size: int, others: Sparse, one: Sparse, remain: int, stays: bool) -> Sparse:
@@ -88,14 +94,15 @@ class Multisets:
         columns = self._numbered(remain).grown[terms.columns, one.columns[of_one]] if stays else terms.columns
         return terms.moved((self.count(size), self.count(remain)), terms.rows + first[one.rows][of_one], columns)
 
-    def reserve(self, entries: int, keep: bool = True) -> None:
+    def reserve(self, entries: float, keep: bool = True) -> None:
         """Refuse `entries` more if that is over the limit on a model's factors; `keep` counts them from now on."""
-        if self._entries + entries > limits.MAX_FACTOR_ENTRIES:
+        if self.entries + entries > limits.MAX_FACTOR_ENTRIES:
             raise ConfigError(
-                f"the moves of the lumped units need more than {limits.MAX_FACTOR_ENTRIES:,} entries, which is the "
+                f"{self.place}: the moves would take more than {limits.MAX_FACTOR_ENTRIES:,} entries, which is the "
                 "limit; use fewer units or phases, or vary fewer of the unit's inputs at once"
             )
-        self._entries += entries * keep
+        if keep:
+            self.entries += int(entries)
 
     def _numbered(self, size: int) -> _Size:
         while len(self._sizes) <= size:
@@ -123,6 +130,12 @@ class LumpedStep:
             self._steps.append(self._with_one_more(len(self._steps)))
         return self._steps[size]
 
+    def count(self, size: int, most: int) -> int:
+        """How many moves `of(size)` has in which `most` units or fewer take the last exit, without making them."""
+        *others, last = (len(column) > 0 for column in self._exits)
+        ways, most = sum(others), min(most, size) * last
+        return math.comb(size + ways + 1, ways + 1) - math.comb(size - most + ways, ways + 1)
+
     def _with_one_more(self, size: int) -> dict[Departures, Sparse]:
         ways: dict[Departures, list[tuple[Sparse, Sparse, bool]]] = defaultdict(list)
         for gone, others in self._steps[size - 1].items():
@@ -138,6 +151,19 @@ class LumpedStep:
                 self._multisets.reserve(len(step))
                 steps[gone] = step
         return steps
+
+
+def build_together(multisets: Multisets, steps: Sequence[LumpedStep], size: int) -> None:
+    """Build `steps` up to `size` units side by side, and refuse as soon as their growth points past the limit."""
+    for built in range(1, size):
+        before = multisets.entries
+        for step in steps:
+            step.of(built)
+        if before > _ENOUGH_TO_FORECAST:
+            # The entries for s units grow like the multisets of s, by a factor of 1 + degree / s.
+            degree = built * (multisets.entries / before - 1)
+            growth = math.prod(1 + degree / later for later in range(built + 1, size + 1))
+            multisets.reserve(multisets.entries * (growth - 1), keep=False)
 
 
 def _with_fewest_nodes(outcomes: list[Sparse]) -> list[Sparse]:
@@ -156,7 +182,7 @@ def _written_out(matrix: Sparse) -> Sparse:
     tape = matrix.tape
     if tape is None or not len(matrix):
         return matrix
-    terms: list[tuple[int, float, int]] = []
+    terms: list[tuple] = []
     for index, node in enumerate(matrix.nodes.tolist()):
         # A difference stays whole: multiplied out, it would lose the digits of a small result.
         adds = tape.kinds[node] is Kind.SUM and all(weight > 0 for weight, _ in tape.operands[node])

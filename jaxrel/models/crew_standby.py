@@ -132,6 +132,7 @@ def describe(config: CrewStandby) -> Chain[State]:
     unit, jobs, money = Unit(config, config.preventive), config.jobs(), config.economics
     shock, inspection = (Clock.of(time, discrete=True) for time in (config.shock, config.inspection_in_use))
     service, new_system = Service(jobs), State(config.policy.units, ())
+    service.require_room(max(map(config.crew, config.levels(1, new_system.units))), "policy.crew")
     online_outcomes = cache(lambda spare_left: _online_outcomes(unit, shock, inspection, spare_left))
     spares_failing = cache(lambda spares: _binomial(spares, config.spare_fails))
     running_cost = config.wear_cost()[unit.wear_phase]

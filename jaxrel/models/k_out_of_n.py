@@ -11,15 +11,16 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from jaxrel.chain import FRESH, Chain
-from jaxrel.chain.lumping import Departures, LumpedStep, Multisets, count_multisets
+from jaxrel.chain.lumping import build_together, count_multisets
 from jaxrel.config import Count, model
 from jaxrel.models.parts.clock import Clock, order_of, report_means
 from jaxrel.models.parts.ratio import ratio
 from jaxrel.models.parts.sections import Wear, require_between, require_units
-from jaxrel.models.parts.size import Group, require_size
+from jaxrel.models.parts.size import Group, require_moves, require_size
+from jaxrel.models.parts.sound_units import SoundUnits
 from jaxrel.models.parts.unit import Unit
 from jaxrel.models.parts.workshop import Policy, Queue, WorkshopConfig, count_queues, occupancies, occupancy
-from jaxrel.symbolic import Array, Sparse, sojourn_times
+from jaxrel.symbolic import Array, sojourn_times
 
 EVENTS = ("repairable_failure", "maintenance", "non_repairable_failure", "renewal")
 
@@ -54,49 +55,12 @@ class State(NamedTuple):
     queue: Queue
 
 
-class SoundUnits:
-    """What one step does to the sound units together. Each factor is made once, and shared by all the queues."""
-
-    def __init__(self, unit: Unit, units: int) -> None:
-        self.unit, self.multisets = unit, Multisets(len(unit.fresh))
-        self.new_system = self.multisets.drawn(units, unit.fresh)
-        self.step, self.losses = cache(self._step), cache(self._losses)
-        self.outcomes, self.renewals = cache(self._outcomes), cache(self._renewals)
-
-    def _step(self, up: bool, shocked: bool, inspected: bool) -> LumpedStep:
-        fates, flagged = self.unit.fates(wearing=up, shocked=shocked), self.unit.major & inspected
-        return LumpedStep(
-            self.multisets, fates.sound_if(~flagged), [fates.broken, fates.survives * flagged, fates.lost]
-        )
-
-    def _outcomes(self, sound: int, up: bool, shocked: bool, inspected: bool, joined: bool) -> dict[Departures, Sparse]:
-        """The move for each count of (broken, maintained, lost) units, after which a new unit may have `joined`."""
-        outcomes = self.step(up, shocked, inspected).of(sound)
-        if not joined:
-            return outcomes
-        joins = [self.multisets.joined(left, self.unit.fresh) for left in range(sound + 1)]
-        self.multisets.reserve(sum(map(len, outcomes.values())) * len(joins[0]))
-        return {gone: move @ joins[sound - sum(gone)] for gone, move in outcomes.items()}
-
-    def _losses(self, up: bool, shocked: bool) -> LumpedStep:
-        # A renewal scraps the survivors, so their conditions need not be told apart.
-        fates = self.unit.fates(wearing=up, shocked=shocked)
-        kept = Sparse.of((fates.survives + fates.broken)[:, None])
-        return LumpedStep(self.multisets, kept.moved(fates.sound.shape, kept.rows, 0), [fates.lost])
-
-    def _renewals(self, sound: int, up: bool, shocked: bool) -> dict[int, Sparse]:
-        """The move to a new system, for each number of units lost but 0."""
-        chances = {lost: move.row_sums() for (lost,), move in self.losses(up, shocked).of(sound).items() if lost}
-        self.multisets.reserve(sum(map(len, chances.values())) * len(self.new_system))
-        return {lost: chance.kron(self.new_system) for lost, chance in chances.items()}
-
-
 @model("k_out_of_n", KOutOfN)
 def describe(config: KOutOfN) -> Chain[State]:
     units, required, money = config.policy.units, config.policy.required, config.economics
     unit, jobs = Unit(config, config.preventive), config.jobs()
     shock, inspection = (Clock.of(time, discrete=True) for time in (config.shock, config.inspection_in_use))
-    together, new_system = SoundUnits(unit, units), State(units, ())
+    together, new_system = _sound_units(config, unit, shock, inspection), State(units, ())
     new_units = cache(lambda sound: together.multisets.drawn(sound, unit.fresh).dense().ravel())
     in_wear_phase = cache(lambda sound, phase: together.multisets.total(sound, unit.wear_phase == phase))
 
@@ -152,6 +116,23 @@ def describe(config: KOutOfN) -> Chain[State]:
     report_means(chain, **config.times())
     _report_wear_by_outcome(chain, config.wear)
     return chain
+
+
+def _sound_units(config: KOutOfN, unit: Unit, shock: Clock, inspection: Clock) -> SoundUnits:
+    """The moves grow far faster than the states, so a system that has room for its states may yet be refused here."""
+    units, required, kinds = config.policy.units, config.policy.required, len(config.jobs())
+    place = f"policy.units ({sum(states for _, states in config.groups()):,} states)"
+    together = SoundUnits(unit, units, place)
+    clocks = product(shock.outcomes("shock"), inspection.outcomes("inspection"))
+    steps = [together.step(True, shocked, inspected) for (shocked, _), (inspected, _) in clocks]
+    moves_while_up = (
+        kinds**queued * (2 if queued else 1) * step.count(left - queued, most=left - required)
+        for left in config.levels(required, units)
+        for queued, step in product(range(left - required + 1), steps)
+    )
+    require_moves(sum(moves_while_up), place)
+    build_together(together.multisets, steps, units)
+    return together
 
 
 def _report_wear_by_outcome(chain: Chain[State], wear: Wear) -> None:

@@ -6,8 +6,13 @@ from functools import cache, reduce
 
 import numpy as np
 
+from jaxrel import limits
+from jaxrel.errors import ConfigError
 from jaxrel.models.parts.workshop import Job, Queue
 from jaxrel.symbolic import Array, Sparse, as_array
+
+_ENOUGH_TO_FORECAST = 20_000  # entries; from here on each further job multiplies them by about the same number
+_WITH_SMALLER_CREWS = 4  # all the factors together, as a multiple of those of the full crew
 
 
 class Service:
@@ -18,8 +23,22 @@ class Service:
         self.initial, self.cost = cache(self._initial), cache(self._cost)
         self.progress, self.move = cache(self._progress), cache(self._move)
 
+    def require_room(self, crew: int, place: str) -> None:
+        """Refuse a crew whose jobs could move together in more ways than a model may store."""
+        for kind in self._jobs:
+            served, before, entries = 0, 1, 1
+            while served < crew and entries < _ENOUGH_TO_FORECAST:
+                served += 1
+                before, entries = entries, sum(map(len, self.progress((kind,) * served).values()))
+            if _WITH_SMALLER_CREWS * entries * (entries / before) ** (crew - served) > limits.MAX_FACTOR_ENTRIES:
+                raise ConfigError(
+                    f"{place}: the moves of {crew} jobs in service at once would take more than "
+                    f"{limits.MAX_FACTOR_ENTRIES:,} entries, which is the limit; use a smaller crew or fewer phases"
+                )
+
     def _initial(self, served: Queue) -> Array:
-        return as_array(reduce(np.kron, (self._jobs[kind].time.initial for kind in served), np.ones(1)))
+        laws = (self._jobs[kind].time.initial for kind in served)
+        return as_array(reduce(np.multiply.outer, laws, np.ones(1)).ravel())
 
     def _cost(self, served: Queue) -> Array:
         return as_array(reduce(np.add.outer, (self._jobs[kind].cost for kind in served), np.zeros(1)).ravel())

@@ -1,5 +1,6 @@
 """Refuse a system that is too large from its config alone, before anything is built."""
 
+import math
 from collections.abc import Iterable
 
 from jaxrel import limits
@@ -19,12 +20,19 @@ def require_size(groups: Iterable[Group], place: str) -> None:
         macro_states, states = macro_states + macros, states + size
         too_many = states > limits.MAX_STATES or macro_states > limits.MAX_MACRO_STATES
         if states > _ASTRONOMICAL or (too_many and counted > _PATIENCE):
-            least = "10^100" if states > _ASTRONOMICAL else f"{states:,}"
+            least = f"{states:,}" if states < 10**30 else f"10^{int(math.log10(states))}"
             raise ConfigError(f"{place}: the chain would have at least {least} states{_limits()}")
     limits.require_states(states, place)
     if macro_states > limits.MAX_MACRO_STATES:
         raise ConfigError(
             f"{place}: the chain would have {states:,} states in {macro_states:,} macro-states{_limits()}"
+        )
+
+
+def require_moves(moves: int, place: str) -> None:
+    if moves > limits.MAX_MOVES:
+        raise ConfigError(
+            f"{place}: the chain would have at least {moves:,} moves, and the limit is {limits.MAX_MOVES:,}"
         )
 
 

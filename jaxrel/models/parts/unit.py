@@ -39,7 +39,7 @@ class UnitConfig(ModelConfig):
 
     def loses_units(self) -> bool:
         """Whether anything can put a unit beyond repair."""
-        causes = [self.wear.failures()[1]]
+        causes: list[Array | Number] = [self.wear.failures()[1]]
         if self.shock is not None:
             causes += [self.shock.fatal, self.shock.effect(self.wear.order)[2]]
             causes += [] if self.damage is None else [self.damage.destroys()]
