@@ -12,7 +12,7 @@ from jaxrel.analysis.table import Table
 
 _CELLS_READ = 8_000_000  # at once; sorted rows lie all over the file, so every reading goes through all of it
 _CELLS_WRITTEN = 200_000  # at once; as Python strings they take ten times the room
-_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
+_FORMULA = re.compile(r"[\t\n]|\s*[=+\-@＝＋－＠]")
 
 
 def readable(value: Any, digits: int = 7) -> str:
@@ -24,6 +24,18 @@ def readable(value: Any, digits: int = 7) -> str:
             digits = max(digits, min(16, 3 - math.floor(math.log10(1 - value))))
         return f"{value + 0.0:.{digits}g}"
     return printable(str(value))
+
+
+def readable_column(values: np.ndarray) -> list[str]:
+    """Write values to stand under each other. Numbers of about one size get the same decimals, so the points align."""
+    cells = [readable(value) for value in values]
+    if values.dtype.kind != "f" or any("e" in cell for cell in cells):
+        return cells
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    if not len(sizes) or sizes.max() > 100 * sizes.min():
+        return cells
+    decimals = max(len(cell.partition(".")[2]) for cell in cells)
+    return [f"{value + 0.0:.{decimals}f}" for value in values]
 
 
 def printable(text: str) -> str:
@@ -55,4 +67,5 @@ def _csv_cells(values: np.ndarray) -> list[Any]:
 
 def _inert(text: str) -> str:
     """A spreadsheet takes a cell that starts with an apostrophe as text, whatever follows."""
+    text = text.replace("\r", "\n")  # the writer would leave a bare return unquoted, and it would start a new row
     return f"'{text}" if _FORMULA.match(text) else text

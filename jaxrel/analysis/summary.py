@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxrel.analysis.cells import counted, printable, readable
+from jaxrel.analysis.cells import counted, printable, readable, readable_column
 from jaxrel.analysis.selection import HEADLINE_MEASURES, Goal, Selection, objective_goal
 from jaxrel.analysis.table import Table, at_time
 from jaxrel.errors import Status
@@ -56,7 +56,7 @@ def design_rows(selection: Selection, goal: Goal, rows: np.ndarray, more: Sequen
     table = selection.table
     lead = ["rank"] if "rank" in table.columns else []
     names = [*lead, "design", *table.inputs, *key_measures(table, goal), *more, *selection.columns.values()]
-    columns = {printable(name): [readable(value) for value in table.read(name, rows)] for name in names}
+    columns = {printable(name): readable_column(table.read(name, rows)) for name in names}
     statuses = table.read("status", rows)
     if lead or statuses.any():
         good = "converged" if lead else "good"

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import matplotlib
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from jaxrel.analysis.cells import printable, readable
@@ -30,7 +30,7 @@ _STYLE = {
     "text.parse_math": False,  # a dollar sign in a user's label is a dollar sign
     "svg.fonttype": "none",  # the browser draws the text, so it is small and in any script
     "svg.hashsalt": "jaxrel",
-    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,

@@ -48,7 +48,12 @@ class Field:
         self.rows = self.ranked[table.read("status")[self.ranked] == Status.OK]
 
     def column(self, name: str) -> np.ndarray:
-        return self.table.read(name)[self.rows]
+        return self._labels[name] if name in self._labels else self.table.read(name)[self.rows]
+
+    @cached_property
+    def _labels(self) -> dict[str, np.ndarray]:
+        """Text is slow to read, so it is kept."""
+        return {name: self.table.read(name)[self.rows] for name in self.table.inputs if self.table.is_text(name)}
 
     def numbers(self, name: str) -> np.ndarray:
         """A column to plot: NaN, which leaves a gap, stands for infinity too."""

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -51,6 +52,10 @@ def _levels(field: Field, name: str, on_grid: int, sampled: int) -> Levels:
     return Levels(name, field.column(name), on_grid if name in field.table.grid else sampled)
 
 
+def _listed(names: Iterable[str]) -> str:
+    return " and ".join(", ".join(names).rsplit(", ", 1))
+
+
 def _curves(levels: Levels, split: Levels | None, measures: dict[str, np.ndarray], alone: bool) -> Picture:
     figure, all_axes = panels(len(measures))
     curves = best_in_cells(split, levels) if split else best_in_cells(levels)[None]
@@ -66,9 +71,9 @@ def _curves(levels: Levels, split: Levels | None, measures: dict[str, np.ndarray
         show_measure(axes, name, values[np.append(dots, curves[curves >= 0])])
     if split:
         figure.legend(lines, split.labels, title=label(split.name, 24), loc="outside right upper")
-    caption = f"{' and '.join(measures)} against {levels.name}"
+    caption = f"{_listed(measures)} against {levels.name}"
     caption += f", for each {split.name}." if split else "."
-    caption += "" if alone else " The other inputs are at their best for each point."
+    caption += "" if alone else f" At each point the other inputs are those with the best {next(iter(measures))}."
     return picture(figure, caption + (" Grey dots are a sample of all designs." if len(dots) else ""))
 
 
@@ -83,7 +88,7 @@ def _choices(levels: Levels, measures: dict[str, np.ndarray], alone: bool) -> Pi
         axes.plot(levels.position(0), values[0], **BEST)
         levels.show(axes, "x")
         show_measure(axes, name, values)
-    caption = f"{' and '.join(measures)} for each {levels.name}"
+    caption = f"{_listed(measures)} for each {levels.name}"
     caption += f" (the best {len(levels)} of them)." if (levels.codes < 0).any() else "."
     return picture(figure, caption + ("" if alone else " A dot is the best design, and a grey bar spans all designs."))
 

@@ -58,7 +58,8 @@ def ranges(field: Field) -> Section | None:
         values = table.read(name)
         extremes = (extreme.reduce(values[good]) for extreme in (np.fmin, np.fmax))
         cells.append([name, *map(readable, (values[field.rows[0]], *extremes))])
-    rows = Rows(cells, counted(len(table.stationary), "measure"), left=[0], folded=len(cells) > 15)
+    folded = len(cells) > 15
+    rows = Rows(cells, f"Show {len(table.stationary)} measures" if folded else "", left=[0], folded=folded)
     return Section("All stationary measures", "At the best design, and over all good designs.", tables=[rows])
 
 

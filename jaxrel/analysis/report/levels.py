@@ -36,7 +36,7 @@ class Levels:
         forth, back = (np.log, np.exp) if self.log else (np.asarray, np.asarray)
         self.binned = len(distinct) > most
         if self.binned:
-            edges = np.linspace(*forth(distinct[[0, -1]]), most + 1)
+            edges = np.linspace(forth(distinct[0]), forth(distinct[-1]), most + 1)
             centres = (edges[1:] + edges[:-1]) / 2
         else:
             centres = forth(distinct)

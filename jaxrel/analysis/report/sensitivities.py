@@ -1,15 +1,16 @@
 """Inputs ranked by how strongly each measure responds to them."""
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from jaxrel.analysis.cells import readable
-from jaxrel.analysis.report.canvas import BEST, BLUE, label, panels, picture
+from jaxrel.analysis.report.canvas import BLUE, GREY, RED, label, panels, picture
 from jaxrel.analysis.report.content import Field, Picture, Rows, Section, finite, spread_out
 from jaxrel.analysis.sensitivity import elasticity, most_sensitive_first
 
 MAX_MEASURES = 6
 MAX_BARS = 15
-MAX_DESIGNS = 100_000  # enough for percentiles
+MAX_DESIGNS = 100_000  # enough for a median
 
 
 def sensitivities(field: Field) -> Section | None:
@@ -19,7 +20,7 @@ def sensitivities(field: Field) -> Section | None:
     pictures, tables = zip(*(_of_measure(field, measure) for measure in measures), strict=True)
     text = (
         "An elasticity is the change of a measure, in percent, when an input grows by 1%. Inputs are ranked by its "
-        "typical size over the designs, because at an optimum it is near 0 even for an input that matters."
+        "median size over the designs, because at an optimum it is near 0 even for an input that matters."
     )
     return Section("Sensitivities", text, pictures, tables)
 
@@ -31,23 +32,11 @@ def _of_measure(field: Field, measure: str) -> tuple[Picture, Rows]:
     unknown = np.full(len(rows), np.nan)
     values = np.array([table.read(name, rows) if name in table.inputs else unknown for name in names], float)
     elasticities = elasticity(slopes, values, table.read(measure, rows) if measure in table.columns else unknown)
-    typical = _percentiles(np.abs(elasticities))[1]
-    order = most_sensitive_first(typical, _percentiles(np.abs(slopes))[1])
-
-    kind, sizes = ("elasticity", elasticities) if np.isfinite(typical).any() else ("derivative", slopes)
+    typical, typical_slopes = _typical_size(elasticities), _typical_size(slopes)
+    order = most_sensitive_first(typical, typical_slopes)
     drawn = order[:MAX_BARS]
-    figure, (axes,) = panels(height=1.3 + 0.35 * len(drawn))
-    low, middle, high = _percentiles(sizes[drawn])
-    places = np.arange(len(drawn))
-    axes.barh(places, middle, height=0.6, color=BLUE, alpha=0.7)
-    axes.hlines(places, low, high, color="black", linewidth=1)
-    axes.plot(sizes[drawn, 0], places, **BEST)
-    axes.axvline(0, color="black", linewidth=0.6)
-    axes.set_yticks(places, [label(names[index], 26) for index in drawn])
-    axes.set(xlabel=label(f"{kind} of {measure}", 48), ylim=(len(drawn) - 0.5, -0.5))
-    axes.use_sticky_edges = False
-    caption = f"{measure}: a bar is the median design, a line spans the middle 80%, and a star is the best design."
-
+    kind, sizes = ("elasticity", typical) if np.isfinite(typical).any() else ("derivative", typical_slopes)
+    bars = _bars([names[index] for index in drawn], sizes[drawn], slopes[drawn], f"median size of the {kind}")
     cells = [
         [
             names[index],
@@ -55,10 +44,25 @@ def _of_measure(field: Field, measure: str) -> tuple[Picture, Rows]:
         ]
         for index in order
     ]
-    header = ["input", "value", "derivative", "elasticity", "typical size of elasticity, all designs"]
-    return picture(figure, caption), Rows([header, *cells], f"Sensitivities of {measure} at the best design", left=[0])
+    header = ["input", "value", "derivative", "elasticity", "median size over all designs"]
+    rows_of_best = Rows([header, *cells], f"Sensitivities of {measure} at the best design", left=[0])
+    return picture(bars, f"What moves {measure} most."), rows_of_best
 
 
-def _percentiles(by_input: np.ndarray) -> np.ndarray:
-    known = (row[np.isfinite(row)] for row in by_input)
-    return np.array([np.percentile(row, (10, 50, 90)) if len(row) else np.full(3, np.nan) for row in known]).T
+def _bars(names: list[str], sizes: np.ndarray, slopes: np.ndarray, title: str) -> Figure:
+    figure, (axes,) = panels(height=1.4 + 0.35 * len(names))
+    rises, falls = (slopes > 0).any(axis=1), (slopes < 0).any(axis=1)
+    directions = {"more raises it": rises & ~falls, "more lowers it": falls & ~rises, "either way": rises & falls}
+    for (direction, chosen), colour in zip(directions.items(), (BLUE, RED, GREY), strict=True):
+        if chosen.any():
+            axes.barh(np.flatnonzero(chosen), sizes[chosen], height=0.6, color=colour, label=direction)
+    axes.set_yticks(range(len(names)), [label(name, 26) for name in names])
+    axes.set(xlabel=title, ylim=(len(names) - 0.5, -0.5))
+    if axes.containers:
+        figure.legend(loc="outside upper center", ncols=3)
+    return figure
+
+
+def _typical_size(by_input: np.ndarray) -> np.ndarray:
+    known = (np.abs(row[np.isfinite(row)]) for row in by_input)
+    return np.array([np.median(row) if len(row) else np.nan for row in known])

@@ -8,7 +8,7 @@ from jaxrel.analysis.cells import counted, readable
 from jaxrel.analysis.report.canvas import GREY, axis_title, panels, picture, show_measure, use_log
 from jaxrel.analysis.report.content import Field, Picture, Rows, Section, finite, spread_out
 from jaxrel.analysis.report.levels import looks_logarithmic
-from jaxrel.analysis.summary import status_word
+from jaxrel.analysis.summary import design_rows, status_word
 from jaxrel.analysis.table import pick
 from jaxrel.errors import Status
 from jaxrel.store.layout import BLOCK
@@ -20,7 +20,8 @@ MAX_TIMES_LISTED = 8
 
 
 def transients(field: Field) -> Section | None:
-    table, rows = field.table, field.rows[:MAX_CURVES]
+    # The few best designs of a fine sweep would lie on one curve.
+    table, rows = field.table, spread_out(field.rows, MAX_CURVES)
     if not table.transient or not len(rows):
         return None
     order = np.unique(table.times, return_index=True)[1]  # times may be unsorted or repeated
@@ -29,14 +30,11 @@ def transients(field: Field) -> Section | None:
     listed = spread_out(order, MAX_TIMES_LISTED)
     cells = [[name, *map(readable, dataset[rows[0]][listed])] for name, dataset in table.transient.items()]
     header = ["measure", *(f"t = {readable(time)}" for time in table.times[listed])]
-    tables = [Rows([header, *cells], f"The best design: {field.describe(rows[0])}", left=[0])]
-    text = "The system starts new at time 0."
+    tables = [Rows([header, *cells], f"The best design, number {rows[0]}", left=[0])]
+    text = "The transient measures." if pictures else "The file has one time, so there are no curves."
     if pictures and len(rows) > 1:
-        text = (
-            f"Lines are the {len(rows)} best designs, numbered as in the first table. The grey band spans all designs."
-        )
-    elif len(order) == 1:
-        text = "The file has one time, so there are no curves."
+        text = f"Lines are {len(rows)} designs, from the best to the worst. The grey band spans all designs."
+        tables.insert(0, Rows(design_rows(field.selection, field.ranking, rows), "The designs drawn"))
     if pictures and len(drawn) < len(table.transient):
         text += f" The first {len(drawn)} measures are drawn."
     return Section("Over time", text, pictures, tables)
@@ -49,7 +47,7 @@ def _over_time(field: Field, name: str, rows: np.ndarray, order: np.ndarray) -> 
     axes.fill_between(times, low, high, color=GREY, alpha=0.35, linewidth=0)
     for place, (row, curve) in enumerate(zip(rows, finite(pick(dataset, rows)[:, order]), strict=True)):
         marker = "." if len(times) < 40 else ""
-        axes.plot(times, curve, marker=marker, label=f"design {row}", zorder=3 - place / 10)
+        axes.plot(times, curve, marker=marker, label=f"design {row}{'' if place else ' (best)'}", zorder=3 - place / 10)
     positive = times[times > 0]
     if looks_logarithmic(positive):
         use_log(axes, "x", positive)
