@@ -1,0 +1,95 @@
+"""The names of the measures that a chain has, and what each name asks for."""
+
+from itertools import product
+from typing import NamedTuple
+
+from jaxrel.chain.builder import Chain, Passage
+from jaxrel.errors import ConfigError, suggestion
+
+FIRST_FAILURE = "mean_time_to_failure"
+BREAK_EVEN = "break_even_time"
+
+
+class Moment(NamedTuple):
+    """A second moment of the counts of two events."""
+
+    kind: str  # covariance, correlation or interval_covariance
+    first: str
+    second: str
+    steady: bool = False
+
+
+class Catalogue:
+    """`stationary` and `transient` are reported unless others are asked for; costly measures come only by name.
+
+    `default` is the part of `stationary` that follows from the stationary distribution alone.
+    """
+
+    def __init__(self, chain: Chain) -> None:
+        self.passages, self.survivals = dict(chain.passages), dict(chain.survivals)
+        if "availability" in chain.gauges:
+            self.passages.setdefault(FIRST_FAILURE, Passage(True, (), None))
+            self.survivals.setdefault("reliability", FIRST_FAILURE)
+        if "renewal" in chain.events:
+            self.passages.setdefault("mean_time_to_renewal", Passage(False, ("renewal",), None))
+        self.rates = {f"{event}_rate": event for event in chain.events}
+        self.means = (*chain.gauges, *self.rates, "profit_rate")
+        self.totals = {f"{gauge}_total": gauge for gauge in chain.gauges}
+        self.counts = {f"{event}_count": rate for rate, event in self.rates.items()}
+        self.moments = _moments(chain.events)
+
+        simple = [*self.means, *chain.mean_times]
+        known = {*simple, *self.passages, BREAK_EVEN, *(f"{p}:{mean}" for p in self.passages for mean in self.means)}
+        for name, derived in chain.derived.items():
+            needed = [argument for argument in derived.arguments if isinstance(argument, str)]
+            if missing := [argument for argument in needed if argument not in known]:
+                raise ConfigError(f"measure '{name}': '{missing[0]}' is unknown{suggestion(missing[0], known)}")
+            known.add(name)
+            if set(needed) <= set(simple):
+                simple.append(name)
+        self.default = _reported(*simple)
+        self.stationary = _reported(*self.means, *self.passages, *chain.mean_times, *chain.derived)
+        self.transient = _reported(
+            *chain.gauges,
+            *self.totals,
+            *self.rates,
+            *self.counts,
+            "profit",
+            *["profit_average"] * chain.discrete,
+            *self.survivals,
+            *["hazard"] * ("reliability" in self.survivals),
+        )
+        for names in (self.stationary, self.transient):
+            if len(set(names)) < len(names):
+                raise ConfigError(
+                    f"measure '{next(n for n in names if names.count(n) > 1)}': the model defines it twice"
+                )
+        self._stationary = {*self.stationary, BREAK_EVEN}
+        self._transient = {*self.transient, "profit_rate", *self.moments}
+
+    def has_stationary(self, name: str) -> bool:
+        return name in self._stationary
+
+    def has_transient(self, name: str) -> bool:
+        return name in self._transient
+
+    def suggestion(self, name: str) -> str:
+        """The end of a message about a name that was not found where it was looked for."""
+        if self.has_stationary(name) != self.has_transient(name):
+            return f"; it is a {'stationary' if self.has_stationary(name) else 'transient'} measure"
+        return suggestion(name, sorted(self._stationary | self._transient))
+
+
+def _reported(*names: str) -> tuple[str, ...]:
+    return tuple(name for name in names if not name.startswith("_"))
+
+
+def _moments(events: tuple[str, ...]) -> dict[str, Moment]:
+    moments = {}
+    for first, second in product(_reported(*events), repeat=2):
+        moments[f"interval_covariance.{first}.{second}"] = Moment("interval_covariance", first, second)
+        for prefix in ("", "steady_"):
+            moments[f"{prefix}variance.{first}"] = Moment("covariance", first, first, bool(prefix))
+            for kind in ("covariance", "correlation"):
+                moments[f"{prefix}{kind}.{first}.{second}"] = Moment(kind, first, second, bool(prefix))
+    return moments

@@ -1,0 +1,55 @@
+"""Make sure that a description is a Markov chain, for models whose configs do not guarantee it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxrel import limits
+from jaxrel.chain import matrices
+from jaxrel.chain.builder import Chain
+from jaxrel.errors import ConfigError
+from jaxrel.symbolic import Number, Sparse, require_equal, require_nonnegative
+from jaxrel.symbolic.algebra import TYPING_SLACK
+
+
+def check_chain(chain: Chain) -> None:
+    """Raise ConfigError for a fault in the constants, and add to the tape the checks that depend on inputs."""
+    if not isinstance(chain, Chain):
+        raise ConfigError(f"model: its description must return a Chain, not {type(chain).__name__}")
+    if not chain.starts:
+        raise ConfigError("model: the chain has nowhere to begin; call its `start`")
+    if chain.verified:
+        return
+    start = matrices.start_vector(chain)
+    for state, chance in _distinct(start):
+        require_nonnegative(chance, _place(chain, state), "the chance of starting here is negative")
+    total = start.moved((1, 1), 0, 0).merged().dense()[0, 0]
+    require_equal(total, 1.0, "model", "the chances of the starting states do not sum to 1")
+    if matrices.count_entries(chain) <= limits.MAX_FORMED_ENTRIES:
+        for state, rate in _distinct(matrices.transitions(chain)):
+            require_nonnegative(rate, _place(chain, state), "a move from it is negative or not finite")
+    if chain.discrete:
+        for state, total in _distinct(matrices.outflow(chain, lambda term: 1.0)):
+            require_nonnegative(1 + TYPING_SLACK - total, _place(chain, state), "its moves' chances sum past 1")
+
+
+def _distinct(matrix: Sparse) -> Iterator[tuple[int, Number]]:
+    """A row and the value of each entry that could fail a check: the extreme constants, and all that vary."""
+    if not len(matrix):
+        return
+    first = np.flatnonzero(np.diff(matrix.rows, prepend=-1) | np.diff(matrix.columns, prepend=-1))
+    varies = np.maximum.reduceat(matrix.nodes, first) > 0
+    if len(constants := first[~varies]):
+        for term in constants[[matrix.coefficients[constants].argmin(), matrix.coefficients[constants].argmax()]]:
+            yield matrix.rows[term], float(matrix.coefficients[term])
+    if matrix.tape:
+        terms, seen = list(zip(matrix.coefficients.tolist(), matrix.nodes.tolist(), strict=True)), set()
+        for begin, end in zip(first[varies], np.append(first[1:], len(matrix))[varies], strict=True):
+            if (entry := tuple(terms[begin:end])) not in seen:
+                seen.add(entry)
+                yield matrix.rows[begin], matrix.tape.total(entry)
+
+
+def _place(chain: Chain, state: int) -> str:
+    macro = next(macro for macro, block in chain.blocks.items() if state < block.offset + block.size)
+    return f"macro-state {macro!r}"
