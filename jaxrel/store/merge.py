@@ -24,12 +24,12 @@ class _Piece(NamedTuple):
 
 def merge(target: IO[bytes], layout: Layout, parts: Sequence[Part], finish: Finish | None = None) -> None:
     """Write the result file. Without `finish`, which has the last word on it, the file is marked as partial."""
-    _reserve(target, layout)
     # Sorted, so that the file does not depend on the order in which the parts were written.
     reasons = sorted({"", *(reason for part in parts for reason in part.reasons)})
     codes = {reason: code for code, reason in enumerate(reasons)}
     step = max(1, BLOCK // max(column.width for column in layout.columns))
     with h5py.File(target, "w") as file:
+        _reserve(target, layout)
         datasets = layout.create(file)
         file.attrs["backend"] = backend_of(parts)
         file.attrs["complete"] = finish is not None
@@ -75,7 +75,7 @@ def _pieces(parts: Sequence[Part], start: int, stop: int) -> list[_Piece]:
 def _gather(column: Column, pieces: Sequence[_Piece], rows: int, codes: dict[str, int]) -> np.ndarray:
     block = np.full(column.shape(rows), column.missing, column.dtype)
     for part, skip, places in pieces:
-        if column.key not in part.offsets:
+        if not part.has(column.key):
             continue
         if column != REASON and places[-1] - places[0] + 1 == len(places):
             part.read(column.key, skip, block[places[0] : places[-1] + 1])

@@ -4,6 +4,7 @@ HDF5 does not survive a kill while it is being written. So rows go into plain fi
 whole, and the result file is put together from them at the end.
 """
 
+import functools
 import json
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -14,7 +15,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from jaxrel.errors import ConfigError
-from jaxrel.store.layout import Key, Layout
+from jaxrel.store.layout import Column, Key, Layout
 
 _LENGTH_BYTES = 8  # a part begins with the length of its JSON header
 
@@ -32,7 +33,7 @@ class Part:
     """One chunk file: a header, the row numbers in ascending order, then each column."""
 
     def __init__(self, path: Path, layout: Layout) -> None:
-        self.path = path
+        self.path, self.name = path, path.name.partition("-")[0]
         with path.open("rb") as file:
             size = os.fstat(file.fileno()).st_size
             length = int.from_bytes(file.read(_LENGTH_BYTES), "little")
@@ -42,13 +43,12 @@ class Part:
         self.reasons: list[str] = header["reasons"]
         self.backend: str = header["backend"]
         self._start = _LENGTH_BYTES + length
-        self.offsets: dict[Key, int] = {}
-        end = self._start + 8 * self.count
-        for index in header["columns"]:
-            self.offsets[layout.columns[index].key] = end
-            end += self.count * layout.columns[index].row_bytes
-        if end != size:
+        self._before, row_bytes = _row_format(tuple(layout.columns[index] for index in header["columns"]))
+        if self._start + self.count * row_bytes != size:
             raise ValueError(f"{path} is cut short")
+
+    def has(self, key: Key) -> bool:
+        return key in self._before
 
     def numbers(self) -> np.ndarray:
         """Return the row numbers, mapped so that only those looked at are read."""
@@ -57,7 +57,7 @@ class Part:
     def read(self, key: Key, skip: int, into: np.ndarray) -> None:
         """Fill `into` with the rows of a column that follow the first `skip`."""
         with self.path.open("rb") as file:
-            file.seek(self.offsets[key] + skip * (into.nbytes // len(into)))
+            file.seek(self._start + self.count * self._before[key] + skip * (into.nbytes // len(into)))
             file.readinto(into.data)
 
 
@@ -132,6 +132,15 @@ class Parts:
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
+
+
+@functools.lru_cache(maxsize=256)
+def _row_format(columns: tuple[Column, ...]) -> tuple[dict[Key, int], int]:
+    """Return the bytes of a row that come before each column, and in all. The many parts of a long run share these."""
+    before, size = {}, np.dtype(np.int64).itemsize
+    for column in columns:
+        before[column.key], size = size, size + column.row_bytes
+    return before, size
 
 
 def _write_column(file: BinaryIO, pieces: Iterable[np.ndarray], dtype: str, order: np.ndarray | None) -> None:

@@ -1,0 +1,93 @@
+"""Evaluate batches on a Dask cluster. Configs go out and rows come back by the network, so no disk is shared."""
+
+import errno
+import functools
+import pickle
+import time
+from concurrent.futures import CancelledError, Future
+from typing import Any
+
+import jaxrel
+from jaxrel.errors import ConfigError
+from jaxrel.store.parts import Rows
+from jaxrel.study.designs import Batch
+from jaxrel.study.tasks import Bench, Shape, Task
+
+CONNECT_SECONDS = 10
+_RECOUNT_SECONDS = 1.0
+
+_bench = Bench()  # a worker's own, which lasts from one batch to the next
+_unpack = functools.lru_cache(1)(pickle.loads)
+
+
+class Cluster:
+    """The workers of a scheduler. If one dies, Dask gives its batches to the others."""
+
+    def __init__(self, address: str) -> None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise ConfigError("--scheduler: needs Dask; install jaxrel with its extra, dask") from None
+        if not isinstance(address, str) or not address.strip():
+            raise ConfigError(f"--scheduler: must be an address such as tcp://host:8786, not {address!r}")
+        try:
+            self._client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, RuntimeError) as error:
+            raise ConfigError(f"--scheduler: cannot connect to {address}: {error}") from None
+        self._address = address
+        self._executor = self._client.get_executor(pure=False)
+        self._packed = ("", b"")
+        self._count, self._counted = 0, -_RECOUNT_SECONDS
+
+    def count(self) -> int:
+        """Workers may come and go during a run."""
+        if time.monotonic() > self._counted + _RECOUNT_SECONDS:
+            self._require_scheduler()
+            self._count, self._counted = len(self._client.nthreads()), time.monotonic()
+        return self._count
+
+    def shape(self, task: Task) -> Future[Shape]:
+        return self._submit("shape", task)
+
+    def evaluate(self, task: Task, batch: Batch) -> Future[Rows]:
+        return self._submit("evaluate", task, batch)
+
+    def close(self) -> None:
+        self._client.close()
+
+    def _submit(self, method: str, task: Task, *arguments: Any) -> Future:
+        import cloudpickle  # comes with Dask, and can send a model that a script defines
+
+        self._require_scheduler()
+        if self._packed[0] != task.key:
+            self._packed = task.key, cloudpickle.dumps(task)
+        # In a partial, Dask does not search the arguments for keys and tasks of its own.
+        call = functools.partial(_on_worker, jaxrel.__version__, method, self._packed[1], *arguments)
+        outcome: Future = Future()
+        self._executor.submit(call).add_done_callback(functools.partial(self._pass_on, outcome))
+        return outcome
+
+    def _pass_on(self, outcome: Future, done: Future) -> None:
+        from distributed import KilledWorker
+
+        try:
+            outcome.set_result(done.result())
+        except KilledWorker:
+            outcome.set_exception(OSError(errno.ECONNABORTED, "one batch killed several workers; try a lower --memory"))
+        except CancelledError:
+            outcome.set_exception(self._lost())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    def _require_scheduler(self) -> None:
+        if self._client.status != "running":
+            raise self._lost()
+
+    def _lost(self) -> OSError:
+        return OSError(errno.ECONNABORTED, f"lost the scheduler at {self._address}")
+
+
+def _on_worker(version: str, method: str, packed: bytes, *arguments: Any) -> Any:
+    if version != jaxrel.__version__:
+        raise ConfigError(f"--scheduler: a worker has jaxrel {jaxrel.__version__}, and this is {version}")
+    return getattr(_bench, method)(_unpack(packed), *arguments)

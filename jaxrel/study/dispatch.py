@@ -1,0 +1,63 @@
+"""Keep the workers supplied with batches, and pass on their rows as they come."""
+
+import logging
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+
+from jaxrel.store.parts import Rows
+from jaxrel.study.designs import Designs, Group
+from jaxrel.study.saved import Saved
+from jaxrel.study.tasks import Shape, Task
+from jaxrel.study.workers import Workers
+
+_QUEUED = 2  # batches for each worker: one under way, and the next
+_POLL_SECONDS = 1.0
+
+
+class Dispatcher:
+    def __init__(self, workers: Workers, designs: Designs, saved: Saved) -> None:
+        self._workers, self._designs, self._saved = workers, designs, saved
+        self._running: dict[Future[Rows], Group] = {}
+        self._deserted = False
+
+    def evaluate(self, tasks: Iterable[tuple[Group, Task]]) -> Iterator[tuple[Group, Rows]]:
+        """Yield rows in any order. Batches are cut as in an unbroken run, and those already saved are left out."""
+        for group, task, shape in self._shaped(tasks):
+            while not shape.done():
+                yield from self._collect(shape)
+            for batch in self._designs.batches(group, *shape.result()):
+                if not self._saved.holds_all(batch.rows):
+                    self._running[self._workers.evaluate(task, batch)] = group
+                while len(self._running) >= _QUEUED * self._capacity():
+                    yield from self._collect()
+        while self._running:
+            yield from self._collect()
+
+    def _shaped(self, tasks: Iterable[tuple[Group, Task]]) -> Iterator[tuple[Group, Task, Future[Shape]]]:
+        """Ask ahead how tasks are to be cut, so that several workers can each begin on a structure."""
+        ahead: deque[tuple[Group, Task, Future[Shape]]] = deque()
+        for group, task in tasks:
+            ahead.append((group, task, _single() if group.designs == 1 else self._workers.shape(task)))
+            while len(ahead) >= self._capacity():
+                yield ahead.popleft()
+        yield from ahead
+
+    def _collect(self, *also: Future) -> Iterator[tuple[Group, Rows]]:
+        self._capacity()
+        for future in wait([*self._running, *also], _POLL_SECONDS, FIRST_COMPLETED).done:
+            if future in self._running:
+                yield self._running.pop(future), future.result()
+
+    def _capacity(self) -> int:
+        count = self._workers.count()
+        if not count and not self._deserted:
+            logging.getLogger("jaxrel").warning("The cluster has no workers; waiting for one to join.")
+        self._deserted = not count
+        return max(count, 1)
+
+
+def _single() -> Future[Shape]:
+    shape: Future[Shape] = Future()
+    shape.set_result(Shape(1))
+    return shape

@@ -1,0 +1,93 @@
+"""Check every structure of a study, and lay out its file, before any design is evaluated."""
+
+import dataclasses
+import json
+import platform
+from importlib import metadata
+from typing import NamedTuple
+
+import jaxrel
+from jaxrel import limits
+from jaxrel.config import Config
+from jaxrel.config.writing import toml_text
+from jaxrel.errors import ConfigError
+from jaxrel.store.layout import REASON, STATUS, Column, Key, Layout
+from jaxrel.structure import Structure
+from jaxrel.study.designs import Designs, Group
+from jaxrel.study.job import Job
+from jaxrel.study.memory import spell_bytes
+
+
+class Planned(NamedTuple):
+    """The layout of the file, the groups, and the fault of each whose structure is invalid, by its number."""
+
+    layout: Layout
+    groups: list[Group]
+    faults: dict[int, str]
+
+
+def is_refusal(error: ConfigError) -> bool:
+    """Whether an error stops the whole run. Any other fails only the designs of its structure."""
+    # By its words, because validation wraps errors and loses their types.
+    return "the limit" in str(error)
+
+
+def identity(config: Config, job: Job) -> dict[str, str]:
+    """Return the attributes by which a result is known to be of this very study."""
+    return {"kind": job.kind, "fingerprint": config.fingerprint(), **job.attributes()}
+
+
+def configure(config: Config, group: Group) -> Config:
+    """Return the config of a group's structure, without the table, which is too large to go with every batch."""
+    return dataclasses.replace(config, sweep=dataclasses.replace(config.sweep, table={})).override(group.settings)
+
+
+def plan(config: Config, job: Job, designs: Designs) -> Planned:
+    groups = list(designs.groups())
+    faults: dict[int, str] = {}
+    columns: dict[Key, Column] = {}
+    structure = None
+    # All configs come before any chain, so that one over a limit is refused at once.
+    for build in (False, True):
+        for group in groups:
+            if group.number in faults:
+                continue
+            try:
+                own = configure(config, group)
+                if build:
+                    structure = Structure(own)
+                    columns |= {column.key: column for column in job.columns(own, structure)}
+            except ConfigError as error:
+                if is_refusal(error):
+                    raise ConfigError(f"{_place(group)}{error}") from None
+                faults[group.number] = str(error)
+    if structure is None or len(faults) == len(groups):
+        lead = "sweep: no design is valid; " if groups[0].settings else ""
+        raise ConfigError(f"{lead}{_place(groups[0])}{faults[groups[0].number]}")
+    job.check(list(columns.values()), structure)
+    everything = (*designs.columns, *columns.values(), STATUS, REASON)
+    layout = Layout(designs.count, everything, config.times, _attributes(config, job, len(groups)))
+    if layout.file_bytes > limits.MAX_RESULT_BYTES:
+        raise ConfigError(
+            f"sweep: the result file would take {spell_bytes(layout.file_bytes)}, and the limit is "
+            f"{spell_bytes(limits.MAX_RESULT_BYTES)}; ask for fewer designs, measures or times"
+        )
+    return Planned(layout, groups, faults)
+
+
+def _place(group: Group) -> str:
+    named = ((name, value.get("name") if isinstance(value, dict) else value) for name, value in group.settings.items())
+    return f"with {', '.join(f'{name} = {toml_text(value)}' for name, value in named)}: " if group.settings else ""
+
+
+def _attributes(config: Config, job: Job, structures: int) -> dict[str, str | int]:
+    libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numba", "numpy", "scipy", "h5py")}
+    return {
+        **identity(config, job),
+        "model": config.model.name,
+        "config": config.text(),
+        "inputs": json.dumps(config.sweep.inputs),
+        "grid": json.dumps(list(config.sweep.grid)),
+        "structures": structures,
+        "versions": json.dumps({"jaxrel": jaxrel.__version__, "python": platform.python_version(), **libraries}),
+    }

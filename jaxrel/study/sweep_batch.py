@@ -1,0 +1,103 @@
+"""The compiled function that evaluates one batch of a sweep."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrel.store import Key
+from jaxrel.study.batching import batch_size, batched, resolved_backend
+from jaxrel.study.job import Evaluator, Outcome
+from jaxrel.study.sweeping import Request
+from jaxrel.system import System
+
+# Rough costs in stationary solves. They only size batches, so that one takes a fraction of a second.
+_SOLVES_PER_TIME = 10
+_SOLVES_PER_PASSAGE = 2
+_SOLVES_IF_COSTLY = 100
+
+Values = Mapping[str, jax.Array]
+
+
+def evaluator(system: System, request: Request, inputs: tuple[str, ...], designs: int, memory: int) -> Evaluator:
+    stationary, transient, times = _needed(request)
+    passes = min(len(request.gradients), len(inputs))
+    cost_only, backend = system.cost_only(inputs), resolved_backend(system)
+    solves = _solves(system, stationary, times) * (1.0 + passes)
+    if backend == "cpu" and solves == 1:
+        solves /= _designs_per_chain(system, cost_only)
+    row_bytes = 8 * (len(stationary) + len(transient) * len(times) + (1 + len(request.gradients)) * len(inputs) + 2)
+    # A row exists up to four times: in this batch, in the last, and in each as a copy.
+    design_bytes = system.bytes_per_design(inputs, stationary, transient, times, passes) + 4 * row_bytes
+    size = batch_size(system, designs if inputs else 1, design_bytes, solves, memory)
+    compiled = batched(functools.partial(_design, system, request), size, backend)
+    reasons = system.reasons(inputs)
+
+    def evaluate(values: Mapping[str, np.ndarray]) -> Outcome:
+        columns, status, reason = jax.tree.map(np.asarray, compiled(values))
+        if len(failed := np.flatnonzero(status)):
+            columns = {key: _blanked(column, failed) for key, column in columns.items()}
+        return Outcome(columns, status, reason, reasons)
+
+    return Evaluator(evaluate, size, backend, cost_only)
+
+
+def _needed(request: Request) -> tuple[tuple[str, ...], tuple[str, ...], tuple[float, ...]]:
+    """Return the stationary measures, the transient ones and the times, with those that only gradients need last."""
+    timed = [(target.measure, target.time) for target in request.gradients if target.time is not None]
+    stationary = (*request.stationary, *(target.measure for target in request.gradients if target.time is None))
+    transient = (*request.transient, *(measure for measure, _ in timed))
+    times = (*request.times, *dict.fromkeys(time for _, time in timed if time not in request.times))
+    return tuple(dict.fromkeys(stationary)), tuple(dict.fromkeys(transient)), times
+
+
+def _design(system: System, request: Request, values: Values) -> tuple[dict[Key, jax.Array], jax.Array, jax.Array]:
+    """Return the columns, status and reason of one design."""
+    stationary, transient, times = _needed(request)
+
+    def targets(point: Values) -> tuple[dict[str, jax.Array], Any]:
+        found = system.evaluate(point, stationary, transient, times or None)
+        chosen = {
+            name: found.stationary[measure] if time is None else found.transient[measure][times.index(time)]
+            for name, measure, time in request.gradients
+        }
+        return chosen, (chosen, found)
+
+    jacobian = jax.jacrev if len(request.gradients) <= len(values) else jax.jacfwd
+    slopes, (chosen, found) = (jacobian(targets, has_aux=True) if request.gradients else targets)(values)
+    columns: dict[Key, jax.Array] = {("stationary", name): found.stationary[name] for name in request.stationary}
+    columns |= {("transient", name): found.transient[name][: len(request.times)] for name in request.transient}
+    for measure, by_input in slopes.items():
+        for name, slope in by_input.items():
+            columns["gradient", measure, name] = jnp.where(jnp.isfinite(chosen[measure]), slope, jnp.nan)
+    return columns, found.status, found.reason
+
+
+def _blanked(column: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    column = column.copy()
+    column[rows] = np.nan
+    return column
+
+
+def _solves(system: System, stationary: tuple[str, ...], times: tuple[float, ...]) -> int:
+    extra = set(stationary) - set(system.measures.default)
+    passages = {name for name in extra if name.startswith("mean_")}
+    return (
+        1
+        + _SOLVES_PER_TIME * len(times)
+        + _SOLVES_PER_PASSAGE * len(passages)
+        + _SOLVES_IF_COSTLY * (extra != passages)
+    )
+
+
+def _designs_per_chain(system: System, cost_only: frozenset[str]) -> int:
+    """Return how many neighbours in a batch are sure to differ only in costs, and so share a solve."""
+    spec = system.config.sweep
+    tested = set(spec.where.names if spec.where else ())
+    sure = cost_only - tested
+    count = math.prod(len(axis) for name, axis in spec.grid.items() if name in sure)
+    return count * (spec.samples if sure.issuperset(spec.sample) else 1)

@@ -1,0 +1,140 @@
+"""`jaxrel.sweep`: the measures, and their gradients, of every design."""
+
+import logging
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jaxrel.config import Config, load_config
+from jaxrel.errors import ConfigError
+from jaxrel.store import Column
+from jaxrel.structure import Structure
+from jaxrel.study.dimensions import batched_inputs
+from jaxrel.study.job import Evaluator, Job
+from jaxrel.study.runner import Summary, run
+
+BACKENDS = ("auto", "cpu", "xla")
+
+
+def sweep(
+    config: str | os.PathLike[str] | Mapping[str, Any] | Config,
+    output: str | os.PathLike[str],
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    backend: str = "auto",
+    overwrite: bool = False,
+    memory: int | str | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> Summary:
+    """Evaluate every design of the config's `[sweep]` into the HDF5 file `output`. Called again, it resumes.
+
+    `overrides` sets inputs, as `--set` does. `overwrite` lets it replace whatever else is at `output`. `memory`, in
+    bytes or as in "2GB", bounds the batches and buffers. `scheduler` is the address of a Dask cluster to run on.
+    A design that fails is counted in the summary; bad input raises `ConfigError`.
+    """
+    if backend not in BACKENDS:
+        raise ConfigError(f"backend: must be one of {', '.join(BACKENDS)}, not {backend!r}")
+    loaded = load_config(config, overrides)
+    job = SweepJob.of(loaded, backend)
+    return run(loaded, job, output, overwrite=overwrite, memory=memory, scheduler=scheduler, progress=progress)
+
+
+class Target(NamedTuple):
+    """A measure to differentiate: `profit_rate`, or with a time `profit@1000`."""
+
+    name: str
+    measure: str
+    time: float | None
+
+
+class Request(NamedTuple):
+    """What is computed for the designs of one structure."""
+
+    stationary: tuple[str, ...]
+    transient: tuple[str, ...]
+    times: tuple[float, ...]
+    gradients: tuple[Target, ...]
+
+
+@dataclass
+class SweepJob(Job):
+    measures: tuple[str, ...] | None
+    transient: tuple[str, ...]
+    times: tuple[float, ...]
+    gradients: tuple[Target, ...]
+    batched: tuple[str, ...]
+    backend: str = "auto"
+    kind = "sweep"
+
+    @classmethod
+    def of(cls, config: Config, backend: str) -> "SweepJob":
+        spec = config.sweep
+        if spec.transient and not config.times:
+            raise ConfigError("sweep.transient: there are no times; add [transient] with times = [...]")
+        gradients = tuple(_target(name, config.sections.discrete_time) for name in spec.gradients)
+        batched = batched_inputs(config)
+        if gradients and not batched:
+            logging.getLogger("jaxrel").warning("sweep.gradients: no continuous input is swept, so there are none.")
+        return cls(spec.measures, spec.transient, config.times, gradients, batched, backend)
+
+    def request(self, catalogue: Any) -> Request:
+        """Return what was asked for, less the measures that a structure does not have."""
+        stationary = catalogue.default if self.measures is None else filter(catalogue.has_stationary, self.measures)
+        transient = tuple(filter(catalogue.has_transient, self.transient))
+        gradients = (
+            target
+            for target in (self.gradients if self.batched else ())
+            if (catalogue.has_stationary if target.time is None else catalogue.has_transient)(target.measure)
+        )
+        return Request(tuple(stationary), transient, self.times if transient else (), tuple(gradients))
+
+    def columns(self, config: Config, structure: Structure) -> list[Column]:
+        request = self.request(structure.measures)
+        return [
+            *(Column(("stationary", name)) for name in request.stationary),
+            *(Column(("transient", name), dimension="time", width=len(self.times)) for name in request.transient),
+            *(Column(("gradient", target.name, name)) for target in request.gradients for name in self.batched),
+        ]
+
+    def check(self, columns: Sequence[Column], structure: Structure) -> None:
+        catalogue, found = structure.measures, {column.key[:2] for column in columns}
+        for name in self.measures or ():
+            if ("stationary", name) not in found:
+                raise _unknown("sweep.measures", name, catalogue, "is transient; list it in sweep.transient")
+        for name in self.transient:
+            if ("transient", name) not in found:
+                raise _unknown("sweep.transient", name, catalogue, "is stationary; list it in sweep.measures")
+        for name, measure, time in self.gradients:
+            has = catalogue.has_stationary if time is None else catalogue.has_transient
+            if ("gradient", name) not in found and not has(measure):
+                other = f'is transient; give a time, as in "{measure}@10"' if time is None else "has no time"
+                raise _unknown("sweep.gradients", measure, catalogue, other)
+
+    def prepare(self, config: Config, inputs: tuple[str, ...], designs: int, memory: int) -> Evaluator:
+        from jaxrel.study.sweep_batch import evaluator
+        from jaxrel.system import System
+
+        system = System(config, self.backend)
+        return evaluator(system, self.request(system.measures), inputs, designs, memory)
+
+
+def _target(name: str, discrete: bool) -> Target:
+    measure, at, text = name.partition("@")
+    if not at:
+        return Target(name, name, None)
+    try:
+        time = float(text)
+    except ValueError:
+        time = math.nan
+    if not 0 <= time < math.inf or (discrete and not time.is_integer()):
+        raise ConfigError(f"sweep.gradients: in '{name}', the time must be a {'whole ' * discrete}number, at least 0")
+    return Target(name, measure.strip(), time)
+
+
+def _unknown(place: str, name: str, catalogue: Any, if_other_kind: str) -> ConfigError:
+    if catalogue.has_stationary(name) or catalogue.has_transient(name):
+        return ConfigError(f"{place}: '{name}' {if_other_kind}")
+    return ConfigError(f"{place}: unknown measure '{name}'{catalogue.suggestion(name)}")

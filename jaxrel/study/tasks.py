@@ -1,0 +1,91 @@
+"""What is done to the batches of one structure, in this process or on a worker of a cluster."""
+
+import threading
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrel.config import Config
+from jaxrel.errors import ConfigError, Status
+from jaxrel.store.layout import REASON, STATUS
+from jaxrel.store.parts import Rows
+from jaxrel.study.designs import Batch
+from jaxrel.study.job import Evaluator, Job, Outcome
+from jaxrel.study.planning import is_refusal
+
+INVALID_BATCH = 2**16
+
+
+class Task(NamedTuple):
+    """One structure's share of a run. No other task, of any run, has the same `key`."""
+
+    key: str
+    job: Job
+    config: Config
+    inputs: tuple[str, ...]
+    designs: int
+    memory: int
+
+
+class Shape(NamedTuple):
+    """How the designs of a task are to be cut into batches."""
+
+    size: int
+    cost_only: frozenset[str] = frozenset()
+
+
+class Bench:
+    """Holds the task last prepared, and runs one batch at a time: a batch takes all cores, and all the memory."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._prepared: dict[str, Evaluator] = {}
+
+    def shape(self, task: Task) -> Shape:
+        with self._lock:
+            evaluator = self._evaluator(task)
+        return Shape(evaluator.size, evaluator.cost_only)
+
+    def evaluate(self, task: Task, batch: Batch) -> Rows:
+        with self._lock:
+            evaluator = self._evaluator(task)
+            # A cluster's batch was cut for one worker, and another may have room for less.
+            starts = range(0, len(batch.rows), evaluator.size)
+            outcomes = [evaluator.evaluate(_padded(batch.values, start, evaluator.size)) for start in starts]
+        return rows_of(batch, outcomes, evaluator.backend)
+
+    def _evaluator(self, task: Task) -> Evaluator:
+        if task.key not in self._prepared:
+            self._prepared.clear()
+            self._prepared[task.key] = _prepare(task)
+        return self._prepared[task.key]
+
+
+def invalid(count: int, reason: str) -> Outcome:
+    return Outcome({}, np.full(count, Status.INVALID, np.int32), np.ones(count, np.int32), ("", reason))
+
+
+def rows_of(batch: Batch, outcomes: list[Outcome], backend: str) -> Rows:
+    """Join the outcomes of a batch, and drop their padding."""
+    pieces = [{**outcome.columns, STATUS.key: outcome.status, REASON.key: outcome.reason} for outcome in outcomes]
+    whole = pieces[0] if len(pieces) == 1 else {key: np.concatenate([one[key] for one in pieces]) for key in pieces[0]}
+    columns = {key: column[: len(batch.rows)] for key, column in whole.items()}
+    return Rows(batch.rows, columns, outcomes[0].reasons, backend)
+
+
+def _prepare(task: Task) -> Evaluator:
+    try:
+        return task.job.prepare(task.config, task.inputs, task.designs, task.memory)
+    except ConfigError as error:
+        if is_refusal(error):
+            raise
+        outcome = invalid(min(task.designs, INVALID_BATCH), str(error))
+        return Evaluator(lambda _: outcome, len(outcome.status), "")
+
+
+def _padded(values: Mapping[str, np.ndarray], start: int, size: int) -> dict[str, np.ndarray]:
+    cut = {name: column[start : start + size] for name, column in values.items()}
+    return {
+        name: part if len(part) == size else np.pad(part, (0, size - len(part)), "edge") for name, part in cut.items()
+    }

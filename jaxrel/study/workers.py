@@ -1,0 +1,39 @@
+"""Where batches are evaluated: the interface, and this process's own."""
+
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Protocol
+
+from jaxrel.store.parts import Rows
+from jaxrel.study.designs import Batch
+from jaxrel.study.tasks import Bench, Shape, Task
+
+
+class Workers(Protocol):
+    def count(self) -> int:
+        """Return how many batches can run at once."""
+
+    def shape(self, task: Task) -> Future[Shape]: ...
+
+    def evaluate(self, task: Task, batch: Batch) -> Future[Rows]: ...
+
+    def close(self) -> None: ...
+
+
+class LocalWorker:
+    """A thread, so that the next batch is made meanwhile, and Ctrl-C never lands inside compiled code."""
+
+    def __init__(self) -> None:
+        self._bench = Bench()
+        self._thread = ThreadPoolExecutor(1, "jaxrel-worker")
+
+    def count(self) -> int:
+        return 1
+
+    def shape(self, task: Task) -> Future[Shape]:
+        return self._thread.submit(self._bench.shape, task)
+
+    def evaluate(self, task: Task, batch: Batch) -> Future[Rows]:
+        return self._thread.submit(self._bench.evaluate, task, batch)
+
+    def close(self) -> None:
+        self._thread.shutdown(cancel_futures=True)
