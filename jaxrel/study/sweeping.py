@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from jaxrel.catalogue import Catalogue
 from jaxrel.config import Config, load_config
 from jaxrel.errors import ConfigError
 from jaxrel.store import Column
@@ -76,17 +77,15 @@ class SweepJob(Job):
             raise ConfigError("sweep.transient: there are no times; add [transient] with times = [...]")
         gradients = tuple(_target(name, config.sections.discrete_time) for name in spec.gradients)
         batched = batched_inputs(config)
-        if gradients and not batched:
-            logging.getLogger("jaxrel").warning("sweep.gradients: no continuous input is swept, so there are none.")
         return cls(spec.measures, spec.transient, config.times, gradients, batched, backend)
 
-    def request(self, catalogue: Any) -> Request:
+    def request(self, catalogue: Catalogue) -> Request:
         """Return what was asked for, less the measures that a structure does not have."""
         stationary = catalogue.default if self.measures is None else filter(catalogue.has_stationary, self.measures)
         transient = tuple(filter(catalogue.has_transient, self.transient))
         gradients = (
             target
-            for target in (self.gradients if self.batched else ())
+            for target in self.gradients
             if (catalogue.has_stationary if target.time is None else catalogue.has_transient)(target.measure)
         )
         return Request(tuple(stationary), transient, self.times if transient else (), tuple(gradients))
@@ -100,25 +99,27 @@ class SweepJob(Job):
         ]
 
     def check(self, columns: Sequence[Column], structure: Structure) -> None:
-        catalogue, found = structure.measures, {column.key[:2] for column in columns}
-        for name in self.measures or ():
-            if ("stationary", name) not in found:
-                raise _unknown("sweep.measures", name, catalogue, "is transient; list it in sweep.transient")
-        for name in self.transient:
-            if ("transient", name) not in found:
-                raise _unknown("sweep.transient", name, catalogue, "is stationary; list it in sweep.measures")
-        for name, measure, time in self.gradients:
-            has = catalogue.has_stationary if time is None else catalogue.has_transient
-            if ("gradient", name) not in found and not has(measure):
-                other = f'is transient; give a time, as in "{measure}@10"' if time is None else "has no time"
-                raise _unknown("sweep.gradients", measure, catalogue, other)
+        found = {column.key[:2] for column in columns}
+        if not self.batched:
+            found |= {("gradient", target.name) for target in self.request(structure.measures).gradients}
+        asked = [
+            *(("measures", ("stationary", name), name) for name in self.measures or ()),
+            *(("transient", ("transient", name), name) for name in self.transient),
+            *(("gradients", ("gradient", target.name), target.measure) for target in self.gradients),
+        ]
+        for place, key, measure in asked:
+            if key not in found:
+                raise ConfigError(f"sweep.{place}: unknown measure '{measure}'{structure.measures.suggestion(measure)}")
+        if self.gradients and not self.batched:
+            logging.getLogger("jaxrel").warning("sweep.gradients: no continuous input is swept, so there are none.")
 
     def prepare(self, config: Config, inputs: tuple[str, ...], designs: int, memory: int) -> Evaluator:
         from jaxrel.study.sweep_batch import evaluator
         from jaxrel.system import System
 
         system = System(config, self.backend)
-        return evaluator(system, self.request(system.measures), inputs, designs, memory)
+        request = self.request(system.measures)
+        return evaluator(system, request if inputs else request._replace(gradients=()), inputs, designs, memory)
 
 
 def _target(name: str, discrete: bool) -> Target:
@@ -132,9 +133,3 @@ def _target(name: str, discrete: bool) -> Target:
     if not 0 <= time < math.inf or (discrete and not time.is_integer()):
         raise ConfigError(f"sweep.gradients: in '{name}', the time must be a {'whole ' * discrete}number, at least 0")
     return Target(name, measure.strip(), time)
-
-
-def _unknown(place: str, name: str, catalogue: Any, if_other_kind: str) -> ConfigError:
-    if catalogue.has_stationary(name) or catalogue.has_transient(name):
-        return ConfigError(f"{place}: '{name}' {if_other_kind}")
-    return ConfigError(f"{place}: unknown measure '{name}'{catalogue.suggestion(name)}")
