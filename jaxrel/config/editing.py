@@ -13,6 +13,7 @@ from jaxrel.errors import ConfigError
 
 MAX_NESTING = 32
 AXIS_TABLES = (("sweep", "grid"), ("sweep", "sample"), ("optimize", "over"))
+RANGE_KEYS = ("from", "to", "count", "log")
 
 _MATRIX = ("initial", "matrix")
 _SPLIT = ("repairable", "non_repairable")
@@ -87,10 +88,14 @@ def flatten_axes(document: dict[str, Any]) -> None:
 def _axes(table: dict[str, Any], prefix: str) -> Iterable[tuple[str, Any]]:
     for key, value in table.items():
         name = prefix + "".join(key.split())
-        if isinstance(value, dict) and value and all(isinstance(entry, list | dict) for entry in value.values()):
+        if isinstance(value, dict) and value and not _is_range(value):
             yield from _axes(value, f"{name}.")
         else:
             yield name, value
+
+
+def _is_range(table: dict[str, Any]) -> bool:
+    return any(key in RANGE_KEYS and not isinstance(entry, list | dict) for key, entry in table.items())
 
 
 def assign(document: dict[str, Any], target: Input, value: Any, spared: Container[Path] = ()) -> dict[str, Any]:

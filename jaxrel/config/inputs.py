@@ -67,7 +67,8 @@ def locate(schema: type[Section], variables: Iterable[str], name: str, table: bo
         if is_section(form) and step in forms(form):
             form = forms(form)[step]
         elif is_section(form) and isinstance(step, str):
-            near = suggestion(name, [*variables, *key_names(schema)])
+            known = [*variables, *key_names(schema)]
+            near = suggestion(name, known) or suggestion(name.lower(), known)
             if here:
                 near = suggestion(step, forms(form)).replace(" '", f" '{spell(here)}.") or near
             raise ConfigError(f"{name}: unknown input, neither a variable nor a key of this model{near}")

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from jaxrel.config.editing import AXIS_TABLES, assign, flatten_axes, merge, plain
+from jaxrel.config.editing import AXIS_TABLES, RANGE_KEYS, assign, flatten_axes, merge, plain
 from jaxrel.config.fields.section import forms, spell, unknown_key, validate, walk
 from jaxrel.config.fields.values import Attachment, Kind, Scope
 from jaxrel.config.grammar import shorten
@@ -42,9 +42,10 @@ def load_config(
         if not target.entry or fetch(edited, target.key) is not None:
             return edited
         try:
-            return _system(model, edited, {}).with_defaults(edited, target)
+            config = _system(model, edited, {})
         except ConfigError:
             return edited  # other overrides may mend the config; what is still wrong is reported below
+        return config.with_defaults(edited, target)
 
     return _with_study(_system(model, _overridden(model, document, overrides, with_defaults), {}))
 
@@ -109,7 +110,7 @@ def _target(model: Model, document: dict[str, Any], name: str, value: Any) -> In
         raise ConfigError(f"{name}: cannot be overridden here; change it in the config")
     if path[:2] in AXIS_TABLES and len(path) > 2:
         # The name of an axis is one key, dots and all.
-        within = len(path) > 3 and path[-1] in ("from", "to", "count", "log") and not isinstance(value, list | dict)
+        within = len(path) > 3 and path[-1] in RANGE_KEYS and not isinstance(value, list | dict)
         path = (*path[:2], spell(path[2:-1]), path[-1]) if within else (*path[:2], spell(path[2:]))
     return Input(path, None)
 

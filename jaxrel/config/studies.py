@@ -1,6 +1,6 @@
 """Read `[transient]`, `[sweep]` and `[optimize]`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any
 
 import numpy as np
@@ -25,11 +25,12 @@ from jaxrel.config.grammar import shorten
 from jaxrel.config.inputs import Input, names_in
 from jaxrel.config.reading import decode, read_bytes
 from jaxrel.config.specs import Axis, OptimizeSpec, Range, SpacedAxis, SweepSpec
-from jaxrel.config.tables import read_table
+from jaxrel.config.tables import MAX_TABLE_BYTES, read_table
 from jaxrel.config.variables import at
 from jaxrel.errors import ConfigError
 
 MAX_STARTS = 10_000
+MAX_TIMES = 100_000
 MAX_STRUCTURAL_VALUES = 1_000_000
 
 _one_or_more = BeforeValidator(lambda value: [value] if isinstance(value, str | int | float) else value)
@@ -73,6 +74,13 @@ class OptimizeKeys(Section):
 
 
 def read_times(table: Any, scope: Scope, discrete: bool) -> tuple[float, ...]:
+    if isinstance(given := table.get("times"), dict):
+        keys = parse(SpacedKeys, given, scope, ("transient", "times"))
+        if keys.count > MAX_TIMES:
+            raise ConfigError(f"transient.times.count: is {keys.count:,}, and the limit is {MAX_TIMES:,}")
+        spaced = SpacedAxis(_range(keys, "transient.times", ordered=False), keys.count).values
+        whole = np.isclose(spaced, spaced.round(), rtol=1e-12, atol=0)
+        table = {**table, "times": np.where(whole, spaced.round(), spaced).tolist()}
     times = parse(TransientKeys, table, scope, ("transient",)).times
     for position, time in enumerate(times, 1):
         if time < 0:
@@ -107,6 +115,10 @@ def read_optimize(table: Any, scope: Scope) -> OptimizeSpec:
         condition.margins()
     over = {name: _range(span, f"optimize.over.{name}") for name, span in keys.over.items()}
     return OptimizeSpec(objective, keys.maximize is not None, over, conditions, keys.starts, keys.seed)
+
+
+def _takes_any_number(target: Input) -> bool:
+    return bool(target.entry) or target.form in (*SCALARS, Kind.COST, Kind.SHAPE)
 
 
 class SweepReader:
@@ -147,7 +159,7 @@ class SweepReader:
             if not keys.count:
                 raise ConfigError(f"{place}.count: with 0 the sweep has no designs")
             axis = SpacedAxis(_range(keys, place, ordered=False), keys.count)
-            if target.entry or target.form in (*SCALARS, Kind.COST, Kind.SHAPE):
+            if _takes_any_number(target):
                 return axis
             if keys.count > MAX_STRUCTURAL_VALUES:
                 raise ConfigError(f"{place}.count: the limit for a structural input is {MAX_STRUCTURAL_VALUES:,}")
@@ -162,16 +174,18 @@ class SweepReader:
 
     def _table(self, path: str) -> dict[str, Axis]:
         with at("sweep.table"):
-            lines, columns = read_table(decode(read_bytes(path), path), self._column_name, path)
-            return {
-                name: self._axis(
-                    self.locate(name, isinstance(cells[0], dict)),
-                    cells,
-                    lambda row, name=name: f"{path}, line {lines[row]}, {name}",  # type: ignore[misc]
-                    spreadsheet=True,
-                )
-                for name, cells in columns.items()
-            }
+            lines, columns = read_table(decode(read_bytes(path, MAX_TABLE_BYTES), path), self._column_name, path)
+            return {name: self._column(name, cells, lines, path) for name, cells in columns.items()}
+
+    def _column(self, name: str, cells: list[Any] | np.ndarray, lines: Sequence[int], path: str) -> Axis:
+        target = self.locate(name, isinstance(cells[0], dict))
+        if isinstance(cells, list):
+            return self._axis(target, cells, lambda row: f"{path}, line {lines[row]}, {name}", spreadsheet=True)
+        if _takes_any_number(target):
+            return Axis(cells)
+        distinct, first_rows, positions = np.unique(cells, return_index=True, return_inverse=True)
+        written = [int(value) if value.is_integer() else value for value in distinct.tolist()]
+        return Axis(self._column(name, written, [lines[row] for row in first_rows], path).values[positions])
 
     def _column_name(self, heading: str) -> str:
         """The input that a heading names, whatever its spaces and, unless they tell variables apart, its capitals."""
@@ -215,7 +229,7 @@ class SweepReader:
             if not isinstance(value, list):
                 raise ConfigError(f"each value of this input must be a list, not {shorten(value)}")
         elif form in NUMERIC and not (form is Kind.COST and isinstance(value, list)):
-            if isinstance(value, str) and names_in(value):
+            if isinstance(value, str) and names_in(value) and target.variable not in names_in(value):
                 read_shape(value, self.scope)
                 return value  # it follows variables, which other axes may set
             return (read_count if form is Kind.COUNT else read_shape)(value, self.scope)

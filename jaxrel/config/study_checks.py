@@ -2,11 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 from pydantic import ValidationError
 
+from jaxrel.config.editing import AXIS_TABLES
 from jaxrel.config.expressions import Condition, parse_expression
-from jaxrel.config.fields.section import explain, is_section
+from jaxrel.config.fields import PhaseType
+from jaxrel.config.fields.families import find_family
+from jaxrel.config.fields.section import explain, is_section, spell
 from jaxrel.config.fields.values import NUMERIC, SCALARS, Kind, Scope, read_matrix, read_vector
 from jaxrel.config.grammar import Node
 from jaxrel.config.inputs import Input, Use, expressions_in, fetch, names_in, uses_in, with_sources
@@ -35,6 +39,7 @@ def checked_study(config: Config) -> Config:
     config = replace(config, axis_uses=tuple(uses))
     _check_ranges(config, targets, places)
     _check_used(config, targets, places)
+    _check_shared(config, targets, places)
     _check_bound(config, targets, places, set(listed))
     if config.sweep.where:
         config = replace(config, sweep=replace(config.sweep, where=_over_axes(config, config.sweep.where, targets)))
@@ -51,8 +56,16 @@ def _varied(config: Config) -> Iterator[tuple[str, str]]:
 def _check_listed(config: Config, target: Input, axis: Axis, place: str) -> None:
     """Refuse misspelt keys and malformed numbers. Values that are merely out of range make a failed design."""
     scope = Scope(config.variables, config.files)
+    discrete = config.sections.discrete_time
+    names_family = (
+        target.key[-1] == "family" and len(target.key) > 1 and _is_time(config.locate(spell(target.key[:-1])))
+    )
     for position, value in enumerate(axis.values):
-        if is_section(target.form):
+        if names_family:
+            find_family(value, discrete, f"{place}[{position + 1}]")
+        elif is_section(target.form):
+            if _is_time(target) and "family" in value:
+                find_family(value["family"], discrete, f"{place}[{position + 1}].family")
             try:
                 target.form.model_validate({key: value[key] for key in value if key != "name"}, context=scope)
             except ValidationError as error:
@@ -62,6 +75,10 @@ def _check_listed(config: Config, target: Input, axis: Axis, place: str) -> None
         elif isinstance(value, list) and target.form in NUMERIC:
             with at(f"{place}[{position + 1}]"):
                 (read_matrix if target.form is Kind.MATRIX else read_vector)(value, scope)
+
+
+def _is_time(target: Input) -> bool:
+    return is_section(target.form) and issubclass(target.form, PhaseType)
 
 
 def _check_ranges(config: Config, targets: dict[str, Input], places: dict[str, str]) -> None:
@@ -76,21 +93,38 @@ def _check_ranges(config: Config, targets: dict[str, Input], places: dict[str, s
 
 
 def _check_used(config: Config, targets: dict[str, Input], places: dict[str, str]) -> None:
-    """Refuse to vary a variable that changes nothing, or that changes the times, which all designs share."""
+    """Refuse to vary a variable that changes nothing."""
     replaced = [use for use in config.uses if any(target.covers(use.path) for target in targets.values())]
     uses = {*config.uses} - {*replaced} | {*config.axis_uses}
-    swept = {target.variable for target in targets.values()}
-    definitions = {name: value for name, value in config.document.get("variables", {}).items() if name not in swept}
-    used = with_sources((use.variable for use in uses), definitions)
-    times = expressions_in(config.document.get("transient"))
-    timing = with_sources((name for _, text in times for name in names_in(text)), definitions)
+    named = [use.variable for use in uses]
+    if goal := config.optimize:
+        named += [*names_in(goal.objective), *(name for condition in goal.subject_to for name in condition.names)]
+    used = with_sources(named, _definitions(config, targets))
     for name, target in targets.items():
-        if target.variable in timing:
-            raise ConfigError(f"{places[name]}: {name} sets transient.times, which must be the same for all designs")
         if target.variable and target.variable not in used:
             hidden = any(use.variable == target.variable for use in replaced)
             cause = "other axes replace every key that uses it" if hidden else "no expression in the model uses it"
             raise ConfigError(f"{places[name]}: the variable {name} is unused, so varying it changes nothing: {cause}")
+
+
+def _check_shared(config: Config, targets: dict[str, Input], places: dict[str, str]) -> None:
+    """Refuse to vary a variable that the times or another input's range depend on: those are worked out only once."""
+    shared: dict[tuple, Any] = {("transient", "times"): fetch(config.document, ("transient", "times"))}
+    for table in AXIS_TABLES:
+        axes = fetch(config.document, table) or {}
+        shared |= {(*table, name): given for name, given in axes.items() if isinstance(given, dict)}
+    definitions = _definitions(config, targets)
+    for path, given in shared.items():
+        sources = with_sources((name for _, text in expressions_in(given) for name in names_in(text)), definitions)
+        for name, target in targets.items():
+            if target.variable in sources and path[2:] != (name,):
+                raise ConfigError(f"{places[name]}: {name} sets {spell(path)}, which must be the same for all designs")
+
+
+def _definitions(config: Config, targets: dict[str, Input]) -> dict[str, Any]:
+    """The variables that keep their definitions."""
+    varied = {target.variable for target in targets.values()}
+    return {name: value for name, value in config.document.get("variables", {}).items() if name not in varied}
 
 
 def _check_bound(config: Config, targets: dict[str, Input], places: dict[str, str], listed: set[str]) -> None:

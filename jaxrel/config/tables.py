@@ -3,8 +3,10 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
+
+import numpy as np
 
 from jaxrel.config.expressions import parse_value
 from jaxrel.config.grammar import shorten
@@ -12,16 +14,21 @@ from jaxrel.errors import ConfigError
 
 DELIMITERS = ",;\t|"
 MAX_TITLE_LINES = 50
+MAX_TABLE_BYTES = 250 * 10**6
+BLANKS = ("nan", "na", "n/a", "#n/a", "null", "none", "-")  # how tools write "no value"
 
 Row = tuple[int, list[str]]  # a line number and its cells
 
-_NUMBER = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
+_NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")  # 1,234: a thousand and more, or one and a bit?
 _GROUPS = re.compile(r"[+-]?[1-9][0-9]{0,2}([., '\u00a0\u202f’])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)([.,])[0-9]+)?")
 
 
-def read_table(text: str, name_of: Callable[[str], str], place: str) -> tuple[list[int], dict[str, list[Any]]]:
-    """The line of each row, and the cells by input. `name_of` gives the input of a heading, or raises ConfigError."""
+def read_table(text: str, name_of: Callable[[str], str], place: str) -> tuple[Sequence[int], dict[str, Any]]:
+    """The line of each row, and the cells by input: a list, or an array if the table is all plain numbers.
+
+    `name_of` gives the input of a heading, or raises ConfigError.
+    """
     delimiters: Iterable[str] = DELIMITERS
     if declared := re.match(r'"?sep=([^\n"])"?[^\n\w]*(?=\n)', text, re.IGNORECASE):
         delimiters, text = declared[1], text[declared.end() :]
@@ -36,6 +43,8 @@ def read_table(text: str, name_of: Callable[[str], str], place: str) -> tuple[li
             if name in names.values():
                 raise ConfigError(f"{place}, line {line}: there are two columns for {name}")
             names[column] = name
+    if len(names) == len(headings) and (numbers := _plain_numbers(text, delimiter, line, len(names))) is not None:
+        return range(line + 1, line + 1 + len(numbers)), dict(zip(names.values(), numbers.T.copy(), strict=True))
     rows = [row for row in _rows(text, delimiter, place) if row[0] > line and row[1] != headings]
     if not rows:
         raise ConfigError(f"{place}: no rows below the header, so the sweep has no designs")
@@ -50,12 +59,28 @@ def read_table(text: str, name_of: Callable[[str], str], place: str) -> tuple[li
     return [line for line, _ in rows], columns
 
 
+def _plain_numbers(text: str, delimiter: str, header_line: int, width: int) -> np.ndarray | None:
+    """The rows at NumPy's speed, if they are nothing but numbers that can be read in only one way."""
+    body = "".join(text.split("\n", header_line)[header_line:]).rstrip().encode(errors="replace")
+    if not body or delimiter not in (DELIMITERS if width == 1 else ",\t|"):
+        return None
+    if body.translate(None, b"0123456789.eE+- \n" + delimiter.encode()):
+        return None
+    try:
+        numbers = np.loadtxt(io.BytesIO(body), delimiter=delimiter, ndmin=2)
+    except ValueError:
+        return None
+    return numbers if numbers.shape == (body.count(b"\n") + 1, width) and np.isfinite(numbers).all() else None
+
+
 def _rows(text: str, delimiter: str, place: str) -> Iterator[Row]:
     """The rows that hold anything, without stray spaces and empty cells at the end."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    brackets = "[" in text or "{" in text
     try:
         for raw in reader:
-            cells = _rejoin([cell.strip().strip("\u200b\ufeff") for cell in raw], delimiter)
+            cells = [cell.strip().strip("\u200b\ufeff") for cell in raw]
+            cells = _rejoin(cells, delimiter) if brackets else cells
             while cells and not cells[-1]:
                 cells.pop()
             if cells and not cells[0].startswith("#"):
@@ -105,7 +130,8 @@ def _find_header(
     if not score[1]:
         raise ConfigError(f"{place}: no header; the first row must name an input for each column")
     # A lone column is not split at its decimal commas.
-    return (";" if len(cells) == 1 and delimiter == "," else delimiter), line, cells
+    lone = len(cells) == 1 and delimiter == "," and not text.split("\n", line)[line - 1].rstrip().endswith(",")
+    return (";" if lone else delimiter), line, cells
 
 
 def _check_row(cells: list[str], names: dict[int, str], place: str, delimiter: str) -> None:
@@ -132,6 +158,8 @@ def _decimal_marks(rows: list[Row], delimiter: str) -> set[str]:
 
 
 def _cell(cell: str, marks: set[str], place: str) -> Any:
+    if cell.lower() in BLANKS:
+        raise ConfigError(f"{place}: {shorten(cell)} is not a number; fill in the cell or remove the row")
     if cell.lower() in ("true", "false"):
         return cell.lower() == "true"
     text = cell.replace("−", "-")

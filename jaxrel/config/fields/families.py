@@ -130,16 +130,18 @@ FAMILIES = {
 KEYS = tuple(dict.fromkeys(key for family in FAMILIES.values() for key in family.keys))
 
 
-def expand(name: str, given: Mapping[str, Any], discrete: bool, place: str) -> Law:
-    """The phases of the family `name` with these keys."""
+def find_family(name: Any, discrete: bool, place: str) -> Family:
     usable = [known for known, family in FAMILIES.items() if family.discrete == discrete]
     if name not in usable:
         time = f"this model is in {'discrete' if discrete else 'continuous'} time"
-        hint = "" if name in FAMILIES else suggestion(name, usable)
-        raise ConfigError(
-            f"{place}.family: cannot be {shorten(name)}{hint or f'; {time}, so use ' + ', '.join(usable)}"
-        )
-    family = FAMILIES[name]
+        hint = "" if str(name) in FAMILIES else suggestion(str(name).lower(), usable)
+        raise ConfigError(f"{place}: cannot be {shorten(name)}{hint or f'; {time}, so use ' + ', '.join(usable)}")
+    return FAMILIES[name]
+
+
+def expand(name: str, given: Mapping[str, Any], discrete: bool, place: str) -> Law:
+    """The phases of the family `name` with these keys."""
+    family = find_family(name, discrete, f"{place}.family")
     takes = " and ".join(" or ".join(group) for group in family.needs)
     for key, value in given.items():
         if key not in family.keys:

@@ -29,15 +29,15 @@ class Target(NamedTuple):
     mean_by_scale: float
 
     def cdf(self, times: np.ndarray) -> np.ndarray:
-        from scipy import special  # slow to import, and most configs fit nothing
-
         if self.family == "gamma":
-            return special.gammainc(self.shape, times * self.shape)
+            from scipy.special import gammainc  # slow to import, and seldom needed
+
+            return gammainc(self.shape, times * self.shape)
         if self.family == "weibull":
             with np.errstate(over="ignore"):
                 return -np.expm1(-((times * self.mean_by_scale) ** self.shape))
         spread = math.log1p(self.variance)
-        return special.ndtr((np.log(times) + spread / 2) / math.sqrt(spread))
+        return np.vectorize(math.erfc)(-(np.log(times) + spread / 2) / math.sqrt(2 * spread)) / 2
 
 
 def _target(family: str, shape: float) -> Target:
@@ -69,30 +69,29 @@ class Fit:
     @functools.cached_property
     def gap(self) -> float:
         """The largest difference between the two distribution functions, on a grid whose step keeps doubling."""
-        from scipy.linalg import expm
-
-        step, now, phase = 2.0**-26, 0.0, np.eye(1, len(self.rates))[0]
-        jump = expm(self.generator * step)
+        step, now, phase = 2.0**-20 / self.rates.max(), 0.0, np.eye(1, len(self.rates))[0]
+        # exp(step * generator) less the identity, which keeps its digits as it is squared.
+        change = self.generator * step
+        change += change @ change / 2
         times, ended = [], []
         while now < 50:
             for _ in range(64):
-                now, phase = now + step, phase @ jump
+                now, phase = now + step, phase + phase @ change
                 times.append(now)
                 ended.append(1 - phase.sum())
-            step, jump = 2 * step, jump @ jump
-            jump[jump < 1e-100] = 0  # denormal numbers are slow
+            step, change = 2 * step, 2 * change + change @ change
+            change[abs(change) < 1e-100] = 0  # denormal numbers are slow
         return float(np.abs(self.target.cdf(np.array(times)) - ended).max())
 
     def note(self) -> str:
         target, order = self.target, len(self.rates)
         name = f"{target.family} with {'cv' if target.family == 'lognormal' else 'shape'} {target.shape:g}"
         phases = f"{order} phase{'s' * (order > 1)}"
+        if target.family != "lognormal" and target.shape == order and (target.family == "gamma" or order == 1):
+            return f"{name} uses {phases}; the match is exact"
+        match = "mean, variance and third moment match exactly"
         if abs(self.third_moment_error) > 1e-9:
             match = f"mean and variance match exactly, the third moment is off by {self.third_moment_error:+.2%}"
-        elif self.gap > 1e-6:
-            match = "mean, variance and third moment match exactly"
-        else:
-            return f"{name} uses {phases}; the match is exact"
         return f"{name} is approximated by {phases}; {match}; the largest error of the CDF is {self.gap:.2g}"
 
 

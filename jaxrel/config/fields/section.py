@@ -135,7 +135,8 @@ def validate(schema: type[SomeSection], document: Any, scope: Scope) -> SomeSect
 
 
 def unknown_key(key: str, known: Any) -> str:
-    return f"unknown key{suggestion(key, known) or '; the keys here are ' + ', '.join(known)}"
+    near = suggestion(key, known) or suggestion(key.lower(), known)
+    return f"unknown key{near or '; the keys here are ' + ', '.join(known)}"
 
 
 def explain(schema: type[Section], fault: Any, path: tuple) -> str:
@@ -151,7 +152,8 @@ def explain(schema: type[Section], fault: Any, path: tuple) -> str:
         case "model_type" | "dict_type":
             cause = f"must be a table of keys, not {given}"
         case "list_type" | "tuple_type":
-            tables = isinstance(fault["input"], dict)
+            form = functools.reduce(inner_form, steps, schema)
+            tables = isinstance(fault["input"], dict) and isinstance(form, Many) and is_section(form.item)
             cause = f"write it as [[{spell(steps)}]], in double brackets" if tables else f"must be a list, not {given}"
         case _:
             cause = str(error) if error else f"{fault['msg'].replace('Input should', 'must')}, not {given}"
