@@ -14,8 +14,7 @@ def write_result(path, datasets, *, grid=(), failures=None, config='model = "mad
     for code, (verdict, rows) in enumerate((failures or {}).values(), 1):
         status[rows], reason[rows] = verdict, code
     with h5py.File(path, "w", track_order=True) as file:
-        axes = json.dumps({"grid": dict.fromkeys(grid, 0)})
-        file.attrs.update({"format_version": 1, "kind": "sweep", "config": config, "design_axes": axes, **attributes})
+        file.attrs.update({"format_version": 1, "config": config, "grid": json.dumps(grid), **attributes})
         for name in ("inputs", "stationary", "transient"):
             file.create_group(name, track_order=True)
         for name, values in {

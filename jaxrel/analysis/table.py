@@ -45,8 +45,7 @@ class Table:
         self._taken = {*dimensions, "status", "reason", *rank, *outcome, *self.stationary}
 
         self.inputs = {self.input_column(name): dataset for name, dataset in self._group("inputs").items()}
-        axes = json.loads(self.attrs.get("design_axes", "{}"))
-        self.grid = [self.input_column(name) for name in axes.get("grid", ())]
+        self.grid = [self.input_column(name) for name in json.loads(self.attrs.get("grid", "[]"))]
         self.gradients: dict[str, dict[str, str]] = {}  # the column for each measure and input
 
         flat = rank | self.inputs | self.stationary | outcome

@@ -1,5 +1,7 @@
 """The parts of a report that need no plot: the best designs, the failures, and what was run."""
 
+import json
+
 import numpy as np
 
 from jaxrel.analysis.cells import counted, printable, readable
@@ -65,11 +67,7 @@ def ranges(field: Field) -> Section | None:
 
 def provenance(field: Field) -> Section:
     table = field.table
-    made_by = [
-        f"{name.removesuffix('_version')} {value}"
-        for name, value in table.attrs.items()
-        if name.endswith("_version") and name != "format_version"
-    ]
+    made_by = [f"{name} {version}" for name, version in json.loads(table.attrs.get("versions", "{}")).items()]
     text = f"Back end: {table.attrs.get('backend') or 'none yet'}. Versions: {', '.join(made_by) or 'not recorded'}."
     inputs = [Rows([["input", "values"], *input_rows(table)], left=[0, 1])] if table.inputs else []
     return Section("What was run", text, tables=inputs)
