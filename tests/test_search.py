@@ -113,6 +113,12 @@ def test_infeasible_ends_where_the_violation_is_least():
     assert solve(lambda x: [x[0], x[0] - 5, 4 - x[0]], 1, 10, 8).verdict is Verdict.INFEASIBLE
 
 
+def test_a_start_from_which_no_feasible_point_is_reached_is_not_the_last_word():
+    optimum = solve(lambda x: [x[0], 4 * x[0] - (x[0] ** 2 - 4) ** 2], -3, 3, -2)
+    assert converged(optimum) > 1
+    assert 0 <= optimum.margins[0] < 1e-9
+
+
 def test_an_infinite_margin_holds():
     assert converged(solve(lambda x: [(x[0] - 2) ** 2, jnp.inf], 1, 10, 8)) == pytest.approx(2)
 
@@ -129,8 +135,9 @@ def test_undefined_regions():
     def holed(x):
         return jnp.where(x[0] > 3, jnp.nan, (x[0] - 2.9) ** 2)
 
-    assert solve(holed, 0.1, 100, 50).verdict is Verdict.UNDEFINED
-    assert converged(solve(holed, 0.1, 100, 50, starts=4)) == pytest.approx(2.9)
+    assert solve(holed, 4, 100, 50).verdict is Verdict.UNDEFINED
+    for starts in (1, 4):
+        assert converged(solve(holed, 0.1, 100, 50, starts=starts)) == pytest.approx(2.9)
     assert solve(lambda x: jnp.where(x[0] > 3, jnp.nan, -x[0]), 0.1, 100, 1).verdict is Verdict.BLOCKED
     assert solve(lambda x: -1 / x[0], 0, 1, 0.5).verdict is not Verdict.CONVERGED
     assert converged(solve(lambda x: jnp.where(x[0] > 0, x[0], jnp.nan), 0, 1, 0.5)) < 1e-9

@@ -1,5 +1,7 @@
 """One local search: first to a feasible point, then by feasible quasi-Newton steps to an optimum."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxrel.search.curvature import guess, measure
@@ -17,8 +19,9 @@ NOISE = 1e-9  # a gain that no step realises, and that is below this share of th
 class Descent:
     """A search from one start, of at most `steps` steps in each of its two stages."""
 
-    def __init__(self, start: np.ndarray, steps: int) -> None:
+    def __init__(self, start: np.ndarray, steps: int, lead: Sequence[float] = ()) -> None:
         self.start, self.steps = start, steps
+        self.lead = lead  # the values that another optimiser passed on its way to the start
         self.verdict = Verdict.UNDEFINED
         self.trail: list[Point] = []
         self._met_undefined = False

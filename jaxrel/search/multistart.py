@@ -13,6 +13,9 @@ from jaxrel.search.descent import Descent
 from jaxrel.search.point import Optimum, Point, Verdict
 
 Function = Callable[[jax.Array, Any], tuple[jax.Array, Any]]
+Batched = Callable[[Callable[[Any], Any]], Callable[[Any], Any]]
+
+SPARE_STARTS = 4
 
 
 class Method(NamedTuple):
@@ -25,14 +28,18 @@ class Method(NamedTuple):
     polish: bool = True  # whether L-BFGS finishes from where that one stops
 
 
+def _batched(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return jax.jit(jax.vmap(function))
+
+
 class Minimizer:
     """Minimises `function(values, problem) -> (terms, extras)` over the box.
 
-    The terms are the objective and then margins that must be at least 0. The function is compiled once, for
-    batches of `width`. A problem's result does not depend on the problems solved with it.
+    The terms are the objective and then margins that must be at least 0. The function is compiled once, by
+    `batched`, for batches of `width`. A problem's result does not depend on the problems solved with it.
     """
 
-    def __init__(self, function: Function, box: Box, method: Method, width: int) -> None:
+    def __init__(self, function: Function, box: Box, method: Method, width: int, batched: Batched = _batched) -> None:
         def both(values: jax.Array, problem: Any) -> tuple[jax.Array, Any]:
             terms, extras = function(values, problem)
             return terms, (terms, extras)
@@ -41,38 +48,44 @@ class Minimizer:
             return function(box.values(position, jnp), problem)[0]
 
         self._box, self._method, self._width = box, method, width
-        self._evaluate = jax.jit(jax.vmap(jax.jacrev(both, has_aux=True)))
+        self._evaluate = batched(lambda arguments: jax.jacrev(both, has_aux=True)(*arguments))
         self._custom = method.optimizer and CustomStage(terms_at, method.optimizer, method.steps)
 
     def solve(self, problems: Any, count: int) -> list[Optimum]:
         """Return the best optimum of each of `count` problems, given as a pytree of NumPy arrays with a row each."""
-        method = self._method
-        owners = np.repeat(np.arange(count), method.starts)
-        starts = np.tile(self._box.starts(method.starts, method.seed), (count, 1))
-        leads = [np.empty(0)] * len(starts)
-        if self._custom:
-            for rows, positions, batch in self._batches(starts, owners, problems):
-                ends, paths = self._custom.run(positions, batch)
-                for lane, row in enumerate(rows):
-                    starts[row], leads[row] = ends[lane], paths[lane]
-        descents = [Descent(start, method.steps if method.polish or not self._custom else 0) for start in starts]
-        with np.errstate(all="ignore"):  # what is not finite is looked for, not warned of
-            self._drive(descents, owners, problems)
-        best = [
-            first + _choose(descents[first : first + method.starts]) for first in range(0, len(starts), method.starts)
-        ]
-        ends = np.array([descents[row].trail[-1].position if descents[row].trail else starts[row] for row in best])
+        method, numbers = self._method, np.arange(count)
+        best = self._search(self._box.starts(method.starts, method.seed), numbers, problems)
+        # One unlucky start does not show that a problem has no answer.
+        lost = numbers[[descent.verdict in (Verdict.INFEASIBLE, Verdict.UNDEFINED) for descent in best]]
+        spares = self._box.starts(SPARE_STARTS + 1, method.seed + 1)[1:]
+        for number, descent in zip(lost, self._search(spares, lost, problems), strict=True):
+            best[number] = _best([best[number], descent])
 
         optima = []
-        for rows, positions, batch in self._batches(ends, np.arange(count), problems):
+        ends = np.array([descent.trail[-1].position if descent.trail else descent.start for descent in best])
+        for rows, positions, batch in self._batches(ends, numbers, problems):
             values = self._box.values(positions)
-            _, (terms, extras) = jax.device_get(self._evaluate(values, batch))
-            for lane, row in enumerate(rows):
-                descent = descents[best[row]]
-                path = np.concatenate([leads[best[row]], [point.value for point in descent.trail]])
+            _, (terms, extras) = jax.device_get(self._evaluate((values, batch)))
+            for lane, descent in enumerate(best[rows.start : rows.stop]):
+                path = np.array([*descent.lead, *(point.value for point in descent.trail)])
                 own = jax.tree.map(lambda leaf, lane=lane: leaf[lane], extras)
                 optima.append(Optimum(descent.verdict, values[lane], terms[lane, 0], terms[lane, 1:], path, own))
         return optima
+
+    def _search(self, starts: np.ndarray, numbers: np.ndarray, problems: Any) -> list[Descent]:
+        """Search these problems from each start, and return the best search of each."""
+        steps = self._method.steps if self._method.polish or not self._custom else 0
+        owners, every = np.repeat(numbers, len(starts)), np.tile(starts, (len(numbers), 1))
+        if self._custom:
+            descents = []
+            for rows, positions, batch in self._batches(every, owners, problems):
+                ends, paths = self._custom.run(positions, batch)
+                descents += [Descent(ends[lane], steps, paths[lane].tolist()) for lane in range(len(rows))]
+        else:
+            descents = [Descent(start, steps) for start in every]
+        with np.errstate(all="ignore"):  # what is not finite is looked for, not warned of
+            self._drive(descents, owners, problems)
+        return [_best(descents[first : first + len(starts)]) for first in range(0, len(descents), len(starts))]
 
     def _drive(self, descents: list[Descent], owners: np.ndarray, problems: Any) -> None:
         """Run the searches to their ends, serving one request of each in every round."""
@@ -89,7 +102,7 @@ class Minimizer:
 
     def _points(self, wanted: np.ndarray, owners: np.ndarray, problems: Any) -> Iterator[Point | None]:
         for rows, positions, batch in self._batches(wanted, owners, problems):
-            jacobian, (terms, _) = self._evaluate(self._box.values(positions), batch)
+            jacobian, (terms, _) = self._evaluate((self._box.values(positions), batch))
             jacobian, terms = np.asarray(jacobian) * self._box.slopes(positions)[:, None], np.array(terms)
             ample = terms[:, 1:] == np.inf  # such as a lower limit on a time that never comes
             terms[:, 1:][ample], jacobian[:, 1:][ample] = 1.0, 0.0
@@ -109,18 +122,19 @@ class Minimizer:
             yield rows, positions[padded], jax.tree.map(lambda leaf, at=owners[padded]: leaf[at], problems)
 
 
-def _choose(descents: list[Descent]) -> int:
-    """Return the index of the best search: a converged one, unless another is feasible and clearly better."""
+def _best(descents: list[Descent]) -> Descent:
+    """Return the best search; of those that differ only by rounding, the first."""
+    grade, least = min(standings := [_standing(descent) for descent in descents])
+    return next(one for one, own in zip(descents, standings, strict=True) if own <= (grade, least + 1e-13 * abs(least)))
 
-    def standing(index: int) -> tuple[int, float]:
-        descent = descents[index]
-        if descent.verdict is Verdict.UNDEFINED:
-            return 2, 0.0
-        first, last = descent.trail[0], descent.trail[-1]
-        if descent.verdict is Verdict.INFEASIBLE:
-            return 1, -np.minimum(last.margins, 0).sum()
-        if descent.verdict is Verdict.CONVERGED:
-            return 0, last.value - max(1e-7 * abs(last.value), 1e-12 * abs(first.value - last.value))
-        return 0, last.value
 
-    return min(range(len(descents)), key=standing)
+def _standing(descent: Descent) -> tuple[int, float]:
+    """Lowest for the best search: a converged one, unless another is feasible and clearly better."""
+    if descent.verdict is Verdict.UNDEFINED:
+        return 2, 0.0
+    first, last = descent.trail[0], descent.trail[-1]
+    if descent.verdict is Verdict.INFEASIBLE:
+        return 1, -np.minimum(last.margins, 0).sum()
+    if descent.verdict is Verdict.CONVERGED:
+        return 0, last.value - max(1e-7 * abs(last.value), 1e-12 * abs(first.value - last.value))
+    return 0, last.value

@@ -1,0 +1,130 @@
+"""`jaxrel.optimize`: the best continuous inputs of every design, and the designs ranked."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import h5py
+import numpy as np
+
+from jaxrel.config import Config, load_config
+from jaxrel.errors import ConfigError, Status
+from jaxrel.store import Column
+from jaxrel.store.layout import create_column
+from jaxrel.structure import Structure
+from jaxrel.study.job import Evaluator, Job
+from jaxrel.study.optimize_problem import MARGIN, OBJECTIVE, PATH, Objective, Problem
+from jaxrel.study.runner import Summary, run
+from jaxrel.study.sweeping import BACKENDS, SweepJob
+
+MAX_STEPS = 1_000_000
+
+
+def optimize(
+    config: str | os.PathLike[str] | Mapping[str, Any] | Config,
+    output: str | os.PathLike[str],
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    backend: str = "auto",
+    overwrite: bool = False,
+    memory: int | str | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+    optimizer: Any = None,
+    objective: Objective | None = None,
+    steps: int | None = None,
+    polish: bool = True,
+) -> Summary:
+    """Solve the config's `[optimize]` for each design of its `[sweep]`, into `output`. Called again, it resumes.
+
+    `objective` takes a mapping of measures and inputs, named as in the config, and returns one number. It replaces
+    what `maximize` or `minimize` names, and keeps the direction. `optimizer` is any optax optimiser. It runs for at
+    most `steps` steps, and L-BFGS finishes from there unless `polish` is false. The rest is as for `jaxrel.sweep`.
+    """
+    if backend not in BACKENDS:
+        raise ConfigError(f"backend: must be one of {', '.join(BACKENDS)}, not {backend!r}")
+    if not (objective is None or callable(objective)):
+        raise ConfigError(f"objective: must be a function of the measures, not {objective!r}")
+    if not (steps is None or (isinstance(steps, int | np.integer) and 1 <= steps <= MAX_STEPS)):
+        raise ConfigError(f"steps: must be a whole number from 1 to {MAX_STEPS:,}, not {steps!r}")
+    loaded = load_config(config, overrides)
+    if loaded.optimize is None:
+        raise ConfigError("optimize: missing; add [optimize] with maximize or minimize, and [optimize.over]")
+    steps = int(steps or (200 + 20 * len(loaded.optimize.over) if optimizer is None else 500))
+    problem = Problem(loaded.optimize, objective, optimizer, steps, bool(polish))
+    job = OptimizeJob(problem, _report(loaded, problem, backend), _attributes(loaded, problem), backend)
+    return run(loaded, job, output, overwrite=overwrite, memory=memory, scheduler=scheduler, progress=progress)
+
+
+@dataclass
+class OptimizeJob(Job):
+    problem: Problem
+    report: SweepJob  # what `[sweep]` asks for, at each optimum
+    identity: dict[str, str]
+    backend: str = "auto"
+    kind = "optimize"
+
+    def columns(self, config: Config, structure: Structure) -> list[Column]:
+        problem, reported = self.problem, self.report.columns(config, structure)
+        try:
+            measures = problem.measures(config, structure.measures, self.report.batched)
+        except ConfigError:
+            return reported  # these designs will be invalid; `check` refuses the study if all are
+        return [
+            *(Column(("inputs", name)) for name in problem.spec.over),
+            *reported,
+            *(Column(measure.key) for measure in measures),
+            Column(OBJECTIVE),
+            *([Column(MARGIN)] if problem.margins else []),
+            Column(PATH, dimension="step", width=problem.longest_path),
+        ]
+
+    def check(self, columns: Sequence[Column], structure: Structure) -> None:
+        if Column(OBJECTIVE) not in columns:
+            self.problem.measures(structure.config, structure.measures, self.report.batched)
+        self.report.check(columns, structure)
+
+    def prepare(self, config: Config, inputs: tuple[str, ...], designs: int, memory: int) -> Evaluator:
+        from jaxrel.study.optimize_batch import Searcher
+        from jaxrel.system import System
+
+        system = System(config, self.backend)
+        searcher = Searcher(system, self.problem, self.report, inputs, designs, memory)
+        return Evaluator(searcher.evaluate, searcher.size, searcher.backend)
+
+    def attributes(self) -> dict[str, str]:
+        return self.identity
+
+    def finish(self, file: h5py.File) -> None:
+        """Rank the designs: converged, then not converged, each by objective; then the infeasible, nearest first."""
+        status, losses = file["status"][:], self.problem.sign * file["optimize/objective"][:]
+        if self.problem.margins:
+            losses = np.where(status == Status.INFEASIBLE, -file["optimize/margin"][:], losses)
+        order = np.lexsort((losses, status, status == Status.INVALID, np.isnan(losses)))
+        create_column(file, Column(("optimize", "rank"), "int64"))[:] = np.argsort(order) + 1
+
+
+def _report(config: Config, problem: Problem, backend: str) -> SweepJob:
+    """Return a sweep in which the optimised inputs vary too, so that gradients are also by them."""
+    sweep = dataclasses.replace(config.sweep, sample=config.sweep.sample | problem.spec.over)
+    return SweepJob.of(dataclasses.replace(config, sweep=sweep), backend)
+
+
+def _attributes(config: Config, problem: Problem) -> dict[str, str]:
+    method: dict[str, Any] = {"steps": problem.steps}
+    if problem.function or problem.optimizer is not None:
+        from jaxrel.study import optimize_functions as functions  # it imports JAX
+
+        if problem.function:
+            method["objective"] = functions.objective_digest(problem.function, Structure(config).measures.default)
+        if problem.optimizer is not None:
+            method |= {"optimizer": functions.optimizer_digest(problem.optimizer), "polish": problem.polish}
+    return {
+        "objective": problem.label,
+        "sense": problem.sense,
+        "subject_to": json.dumps([condition.text for condition in problem.spec.subject_to]),
+        "method": json.dumps(method),
+    }

@@ -1,0 +1,162 @@
+"""What an optimisation asks for: its objective, its constraints, and the measures and inputs that they name."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrel.catalogue import Catalogue
+from jaxrel.config import Config, OptimizeSpec
+from jaxrel.config.expressions import Expression, parse_expression
+from jaxrel.config.fields.values import NUMERIC
+from jaxrel.config.inputs import fetch
+from jaxrel.errors import ConfigError
+from jaxrel.store import Key
+
+Objective = Callable[[Mapping[str, Any]], Any]
+
+OBJECTIVE, MARGIN, PATH = (("optimize", name) for name in ("objective", "margin", "path"))
+
+
+class Measure(NamedTuple):
+    """A stationary measure, or a transient one at a time."""
+
+    name: str
+    time: float | None = None
+
+    @property
+    def key(self) -> Key:
+        """Its place in the result file. The time need not be one of the file's, so it goes into the name."""
+        if self.time is None:
+            return "stationary", self.name
+        return "optimize", f"{self.name}@{repr(self.time).removesuffix('.0')}"
+
+
+class UnknownName(ConfigError, KeyError):
+    """A KeyError too, so that an objective can use `get` and `in` for a measure that some designs lack."""
+
+    __str__ = ConfigError.__str__
+
+
+class Quantities(Mapping[str, Any]):
+    """The measures and inputs of one design, by name. It lists the default measures, and gives any when asked."""
+
+    def __init__(
+        self,
+        config: Config,
+        catalogue: Catalogue,
+        values: Mapping[str, Any],
+        measured: Callable[[Measure], Any],
+        xp: Any = np,
+    ) -> None:
+        self._config, self._catalogue, self._measured, self.xp = config, catalogue, measured, xp
+        self._values = {config.locate(name).path: value for name, value in values.items()}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._catalogue.default)
+
+    def __len__(self) -> int:
+        return len(self._catalogue.default)
+
+    def __getitem__(self, text: str) -> Any:
+        name, at, time = text.partition("@")
+        catalogue = self._catalogue
+        if at and catalogue.has_transient(name):
+            return self._measured(Measure(name, self._time(text, time)))
+        if at and catalogue.has_stationary(name):
+            raise UnknownName(f"{name} does not depend on time; leave out @{time}")
+        if at:
+            raise UnknownName(f"{name} is not a measure of this model{catalogue.suggestion(name)}")
+        if catalogue.has_stationary(name):
+            return self._measured(Measure(name))
+        try:
+            self._config.locate(name)
+        except ConfigError:
+            if catalogue.has_transient(name):
+                raise UnknownName(f"{name} is a transient measure, so it needs a time, as in {name}@1000") from None
+            raise UnknownName(f"{name} is no measure or input of this model{catalogue.suggestion(name)}") from None
+        return self._input(name)
+
+    def _time(self, text: str, written: str) -> float:
+        try:
+            time = float(written)
+        except ValueError:
+            time = np.nan
+        if not 0 <= time < np.inf:
+            raise ConfigError(f"{text}: the time must be a finite number, at least 0")
+        if self._config.sections.discrete_time and not time.is_integer():
+            raise ConfigError(f"{text}: the time must be a whole number of steps in discrete time")
+        return time
+
+    def _input(self, name: str) -> Any:
+        """An input's value in this design, also where it follows from those that vary."""
+        target = self._config.locate(name)
+        for path in (target.path, target.key):
+            if path in self._values:
+                return self._values[path]
+        given = fetch(self._config.document, target.path)
+        if given is None and isinstance(whole := fetch(self._config.document, target.key), str):
+            given = whole  # one cost for all phases
+        if isinstance(given, str) and target.form in NUMERIC:
+            formula = parse_expression(given, name)
+            return formula.evaluate({source: self._input(f"variables.{source}") for source in formula.names}, self.xp)
+        value = self._config.value(name)
+        if value.ndim:
+            raise ConfigError(f"{name} is a list; name one entry of it")
+        return value[()]
+
+
+class Problem:
+    """`[optimize]`, and what Python adds to it: a function in place of its objective, and how to search."""
+
+    def __init__(
+        self, spec: OptimizeSpec, function: Objective | None, optimizer: Any, steps: int, polish: bool
+    ) -> None:
+        self.spec, self.function, self.optimizer, self.steps, self.polish = spec, function, optimizer, steps, polish
+        self.longest_path = 2 + steps * (2 if optimizer is not None and polish else 1)  # with the first feasible point
+        self.sense = "maximize" if spec.maximize else "minimize"
+        self.sign = -1.0 if spec.maximize else 1.0  # turns the objective into what is minimised
+        self.formula = None if function else parse_expression(spec.objective, f"optimize.{self.sense}")
+        self.margins = [margin for condition in spec.subject_to for margin in condition.margins()]
+        if self.formula and not self.formula.names:
+            raise ConfigError(f"optimize.{self.sense}: {spec.objective} is a constant; name a measure")
+
+    @property
+    def label(self) -> str:
+        return self.formula.text if self.formula else f"{getattr(self.function, '__name__', 'objective')}(measures)"
+
+    def terms(self, quantities: Quantities) -> list[Any]:
+        """Return the objective, then the margins, which are at least 0 where the constraints hold."""
+        margins = [_evaluate(margin, quantities) for margin in self.margins]
+        if self.formula:
+            return [_evaluate(self.formula, quantities), *margins]
+        assert self.function
+        try:
+            return [self.function(quantities), *margins]
+        except ConfigError as error:
+            raise ConfigError(f"objective: {error}") from None
+
+    def measures(self, config: Config, catalogue: Catalogue, inputs: Sequence[str]) -> list[Measure]:
+        """Return the measures that the terms need for one structure, or raise `ConfigError` if it lacks one."""
+        needed: dict[Measure, Any] = {}
+
+        def rehearse(stand_in: Any, xp: Any = np) -> Any:
+            values = dict.fromkeys(inputs, stand_in)
+            quantities = Quantities(config, catalogue, values, lambda wanted: needed.setdefault(wanted, stand_in), xp)
+            return self.terms(quantities)[0]
+
+        if self.function:
+            from jaxrel.study.optimize_functions import require_scalar
+
+            require_scalar(rehearse)
+        else:
+            rehearse(np.float64(1))
+        return list(needed)
+
+
+def _evaluate(formula: Expression, quantities: Quantities) -> Any:
+    try:
+        found = {name: quantities[name] for name in formula.names}
+    except ConfigError as error:
+        raise ConfigError(f"{formula.place}: {error}") from None
+    return formula.evaluate(found, quantities.xp)
