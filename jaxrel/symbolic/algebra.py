@@ -43,7 +43,10 @@ def remainder(total: Number, parts: Iterable[Number]) -> Number:
     if not isinstance(rest, Symbol) or tape.kinds[rest.node] is not Kind.SUM:
         return rest
     # The terms that did not cancel set the scale of the rounding.
-    size = tape.total((abs(coefficient), node) for coefficient, node in tape.operands[rest.node])
+    size = tape.total(
+        (abs(coefficient), node and tape.node(Kind.MAGNITUDE, ((1.0, node),)))
+        for coefficient, node in tape.operands[rest.node]
+    )
     return Symbol(tape, 1.0, tape.node(Kind.REMAINDER, (operand(rest), operand(size))))
 
 

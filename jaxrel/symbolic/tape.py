@@ -23,6 +23,7 @@ class Kind(IntEnum):
     LOG = 5
     POWER = 6
     REMAINDER = 7  # the first operand, or 0 if that is rounding beside the second
+    MAGNITUDE = 8
 
 
 class Check(NamedTuple):
@@ -62,7 +63,8 @@ class Tape:
             return left + right
         factors = tuple(sorted(self._factors.get(left, (left,)) + self._factors.get(right, (right,))))
         index = self.node(Kind.PRODUCT, ((1.0, left), (1.0, right)), key=factors)
-        self._factors[index] = factors
+        if len(factors) <= 256:  # repeated squaring would double the list each time
+            self._factors[index] = factors
         return index
 
     def total(self, terms: Iterable[Operand]) -> Symbol | float:

@@ -1,0 +1,1 @@
+"""From a described chain and the values of its inputs to measures."""

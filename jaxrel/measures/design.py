@@ -1,0 +1,97 @@
+"""One design as JAX traces it: the values of its nodes, and whether anything went wrong."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrel.chain.builder import Passage
+from jaxrel.measures.prepared import Prepared
+from jaxrel.measures.readout import Readout
+from jaxrel.plan.elimination import NEGLIGIBLE
+from jaxrel.plan.network import Network
+from jaxrel.solve.evolution import Evolution
+from jaxrel.solve.forward import evolve, through_jacobian
+from jaxrel.solve.operation import solve
+from jaxrel.solve.paths import Paths
+from jaxrel.symbolic import Number
+from jaxrel.symbolic.evaluate import evaluate
+from jaxrel.symbolic.tape import operand
+
+
+class Design:
+    """`inputs` has a flat vector for each of the prepared shapes."""
+
+    def __init__(self, prepared: Prepared, backend: str, inputs: Sequence[jax.Array]) -> None:
+        self.prepared, self.backend, self.inputs = prepared, backend, inputs
+        self.faults = prepared.faults(jnp, jax.lax.stop_gradient(inputs), lambda value: value)
+        self.unsolved = jnp.array(False)
+
+    def values(self, nodes: np.ndarray) -> jax.Array:
+        return evaluate(self.prepared.tape, nodes, self.inputs, jnp, jax.lax.stop_gradient)
+
+    def numbers(self, numbers: Sequence[Number]) -> jax.Array:
+        terms = np.reshape([operand(number) for number in numbers], (-1, 2))
+        return terms[:, 0] * self.values(terms[:, 1].astype(int))
+
+    def weights(self, network: Network) -> jax.Array:
+        """NaN for an invalid design, on which no solver then spends time."""
+        return jnp.where(self.faults[1].any(), jnp.nan, self.values(network.nodes))
+
+    def solved(self, sums: jax.Array) -> jax.Array:
+        """Take note of whether a solver gave up."""
+        self.unsolved |= jnp.isnan(sums).any()
+        return sums
+
+    def sojourn(self, network: Network, readout: Readout, start: jax.Array | None = None) -> jax.Array:
+        """Long-run means or, in an open network, totals until the end; from the network's own start by default."""
+        operator = None if start is None else self.prepared.states(network).operator
+        task, given = Paths.sojourn(network, readout.operator, operator), () if start is None else (start,)
+        sums = self.solved(solve(task, self.backend, self.weights(network), *given))
+        if network.closed:
+            sums = snapped(sums, abs(sums) < NEGLIGIBLE, 0.0)
+        return readout.combine(jnp, sums, self.values(readout.nodes))
+
+    def start_of(self, passage: Passage) -> tuple[jax.Array | None, Any]:
+        """Where a run begins, if not at the chain's start, and whether it ever does."""
+        if not passage.after:
+            return None, True
+        flow = self.sojourn(self.prepared.network(), self.prepared.arrivals(passage.after, self.prepared.network(passage)))
+        return flow[:-1] / jnp.where(flow.sum() > 0, flow.sum(), 1.0), flow.sum() > 0
+
+    def forward(self, function: Callable[..., jax.Array], times: jax.Array, *others: jax.Array) -> jax.Array:
+        """`function(design, times, *others)`, which may evolve the chain but must not depend on a cost."""
+        prepared, backend, count = self.prepared, self.backend, len(others) + 1
+        costs = [name in prepared.cost_only for name, _ in prepared.shapes]
+        inputs = [jax.lax.stop_gradient(x) if cost else x for x, cost in zip(self.inputs, costs, strict=True)]
+        wrapped = through_jacobian(lambda *given: function(Design(prepared, backend, given[count:]), *given[:count]))
+        return self.solved(wrapped(times, *others, *inputs))
+
+    def evolve(
+        self,
+        network: Network,
+        readout: Readout,
+        times: jax.Array,
+        stretch: jax.Array | None = None,
+        start: jax.Array | None = None,
+    ) -> tuple[jax.Array, jax.Array]:
+        """Each measure at the ascending times, multiplied by `stretch`, and its total up to them."""
+        starter = network.start if start is None else self.prepared.states(network).operator
+        task = Evolution(network, starter, readout.operator, len(times))
+
+        def sums(design: Design, times: jax.Array, scale: jax.Array, *given: jax.Array) -> jax.Array:
+            weights = design.weights(network)
+            return evolve(task, design.backend, scale * weights, times, list(given or [weights]), [])[:, :, 0]
+
+        scale = jnp.ones(1) if stretch is None else jnp.reshape(stretch, 1)
+        found = jnp.moveaxis(self.forward(sums, times, scale, *(() if start is None else (start,))), 2, 0)
+        found = snapped(found, (found < 0) & readout.nonnegative[:, None, None], 0.0)
+        measures = readout.combine(jnp, found, self.values(readout.nodes)[:, None, None])
+        return measures[:, 0], scale * measures[:, 1]
+
+
+def snapped(values: jax.Array, where: Any, to: float) -> jax.Array:
+    """Replace the values that are only rounding away from `to`, and keep their derivatives."""
+    return jnp.where(where, values - jax.lax.stop_gradient(values) + to, values)

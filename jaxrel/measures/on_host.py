@@ -1,0 +1,52 @@
+"""Long-run means and their gradients in NumPy alone, for a few designs of many structures: nothing is compiled."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrel.measures.prepared import Prepared
+from jaxrel.plan.elimination import NEGLIGIBLE
+from jaxrel.solve.host import run_on_host
+from jaxrel.solve.paths import Paths
+from jaxrel.symbolic.evaluate import evaluate
+
+_STEP = 1e-100  # an imaginary step differentiates the tape to rounding
+
+
+class Means(NamedTuple):
+    """Arrays with a row for each design. `jacobian[measure][input]` is a derivative."""
+
+    values: dict[str, np.ndarray]
+    jacobian: dict[str, dict[str, np.ndarray]]
+    status: np.ndarray
+    reason: np.ndarray
+
+
+@np.errstate(all="ignore")
+def means_on_host(prepared: Prepared, inputs: np.ndarray, measures: Sequence[str], by: Sequence[str]) -> Means:
+    """`inputs` has a row for each of the prepared inputs, which are scalars, and a column for each design."""
+    network, names, designs = prepared.network(), [name for name, _ in prepared.shapes], inputs.shape[1]
+    readout = prepared.readout(network, measures)
+    task, nodes = Paths.sojourn(network, readout.operator), np.append(network.nodes, readout.nodes)
+    vectors = list(inputs[:, None])
+    faults = prepared.faults(np, vectors, np.real)
+    weights, scales = np.split(evaluate(prepared.tape, nodes, vectors), [len(network.nodes)])
+    weights = np.where(faults[1].any(axis=0), np.nan, weights).T
+    sums = run_on_host(task, weights, many=False).T
+    sums[abs(sums) < NEGLIGIBLE] = 0.0
+    status, reason = prepared.verdict(np, faults, np.isnan(sums).any(axis=0))
+    spoiled = np.where(status, np.nan, 1.0)
+    values, jacobian = dict(zip(measures, readout.combine(np, sums, scales) * spoiled, strict=True)), {}
+    if by:
+        stepped = inputs[:, None, :, None] + 1j * _STEP * np.equal.outer(names, list(by))[:, None, None]
+        slopes = evaluate(prepared.tape, nodes, list(stepped), np, np.real).imag / _STEP
+        weight_slopes, scale_slopes = np.split(slopes, [len(network.nodes)])
+        cotangents = np.equal.outer(np.arange(len(measures)), readout.measure)[:, None] * scales.T
+        operands = np.tile(weights, (len(measures), 1)), cotangents.reshape(-1, len(scales))
+        adjoints = run_on_host(replace(task.derivative(), open=1), *operands, many=False)
+        through_moves = np.einsum("mdw,wdi->mdi", adjoints.reshape(len(measures), designs, -1), weight_slopes)
+        totals = (through_moves + readout.combine(np, sums[..., None], scale_slopes)) * spoiled[:, None]
+        jacobian = {name: dict(zip(by, total.T, strict=True)) for name, total in zip(measures, totals, strict=True)}
+    return Means(values, jacobian, status, reason)

@@ -1,0 +1,113 @@
+"""The networks and readouts of a described chain, each made when it is first needed."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxrel import limits
+from jaxrel.catalogue import Catalogue
+from jaxrel.chain import matrices
+from jaxrel.chain.builder import Passage
+from jaxrel.errors import ConfigError, Status
+from jaxrel.measures.readout import Readout
+from jaxrel.plan.factored import FactoredNetwork
+from jaxrel.plan.network import FormedNetwork, Network
+from jaxrel.structure import Structure
+from jaxrel.symbolic import Sparse
+from jaxrel.symbolic.evaluate import evaluate
+
+Made = TypeVar("Made")
+
+TIME = "_time"  # the gauge that is 1 everywhere
+ENDING = "_ending"  # the rate at which a run ends
+
+
+class Prepared:
+    """What every design shares that varies the inputs in `shapes`."""
+
+    def __init__(self, structure: Structure, shapes: tuple) -> None:
+        self.shapes, self.tape, self.chain = structure.describe(shapes)
+        self.catalogue: Catalogue = structure.measures
+        self._config, self._checks = structure.config, list({check[:2]: check for check in self.tape.checks[::-1]}.values())
+        self._checks.reverse()
+        self.cost_only = structure.cost_only(dict(shapes))
+        self._made: dict[Hashable, Any] = {}
+        faults = [f"{name}: is not a finite number" for name, _ in shapes] + [check.message for check in self._checks]
+        self.reasons = ("", *faults, "the solver could not reach its accuracy within its limit of work")
+
+    def once(self, key: Hashable, make: Callable[[], Made]) -> Made:
+        if key not in self._made:
+            self._made[key] = make()
+        return self._made[key]
+
+    def network(self, passage: Passage | None = None) -> Network:
+        if self._moves is None:
+            return self.once(passage, lambda: FactoredNetwork(self.chain, passage))
+        moves = self._moves
+        return self.once(passage, lambda: FormedNetwork(self.chain, passage, moves, self._typical))
+
+    def readout(self, network: Network, names: Sequence[str]) -> Readout:
+        """For gauges, event rates and `profit_rate`."""
+
+        def make() -> Readout:
+            return Readout.of([network.ending if n == ENDING else network.restrict(self._vector(n)) for n in names])
+
+        return self.once((network, *names), make)
+
+    def states(self, network: Network) -> Readout:
+        """Each state is a measure. Its operator also serves as a start that is given state by state."""
+        return self.once((network, Readout), lambda: Readout(Sparse.identity(network.size)))
+
+    def arrivals(self, event: str, network: Network) -> Readout:
+        """The rate at which an event leads into each of a network's states, and last into any other."""
+
+        def make() -> Readout:
+            moves = self.network().restrict(matrices.moves(self.chain, matrices.count_of(event)))
+            return Readout(moves.moved((moves.shape[0], network.size + 1), moves.rows, network.number[moves.columns]))
+
+        return self.once((event, network), make)
+
+    def faults(self, xp: Any, inputs: Sequence[Any], frozen: Callable[[Any], Any]) -> tuple[Any, Any]:
+        """Which inputs are not finite, and which checks fail, along the first axis and in the order of `reasons`."""
+        values = evaluate(self.tape, [check.value[1] for check in self._checks], inputs, xp, frozen)
+        across = (..., *(None for _ in values.shape[1:]))
+        values = np.array([check.value[0] for check in self._checks])[across] * values
+        strict = np.array([check.strict for check in self._checks], bool)[across]
+        passed = xp.where(strict, values > 0, values >= 0) & (values < np.inf)
+        return xp.array([~xp.isfinite(vector).all(axis=0) for vector in inputs], bool), ~passed
+
+    def verdict(self, xp: Any, faults: Sequence[Any], unsolved: Any) -> tuple[Any, Any]:
+        """A design's status, and its reason as an index."""
+        flags = xp.concatenate([xp.zeros_like(unsolved)[None], *filter(len, faults), unsolved[None]])
+        reason = xp.argmax(flags, axis=0)
+        failure = xp.where(reason == len(self.reasons) - 1, int(Status.NOT_CONVERGED), int(Status.INVALID))
+        return xp.where(reason == 0, int(Status.OK), failure), reason
+
+    @cached_property
+    def _moves(self) -> Sparse | None:
+        return matrices.moves(self.chain) if matrices.count_entries(self.chain) <= limits.MAX_FORMED_ENTRIES else None
+
+    def _vector(self, name: str) -> Sparse:
+        def make() -> Sparse:
+            if name == TIME:
+                return Sparse.constant((self.chain.size, 1), np.arange(self.chain.size), np.zeros(self.chain.size))
+            if name == "profit_rate":
+                return matrices.profit_vector(self.chain)
+            if name in self.catalogue.rates:
+                return matrices.event_vector(self.chain, self.catalogue.rates[name])
+            return matrices.gauge_vector(self.chain, name)
+
+        return self.once(name, make)
+
+    def _typical(self, nodes: np.ndarray) -> np.ndarray:
+        """The values of nodes at the config's own inputs, or a guess where it gives none of the right shape."""
+        inputs = []
+        for name, shape in self.shapes:
+            try:
+                inputs.append(np.broadcast_to(self._config.value(name), shape).astype(float).ravel())
+            except (ConfigError, ValueError):
+                inputs.append(np.full(shape, 0.5).ravel())
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(evaluate(self.tape, nodes, inputs), posinf=0.0, neginf=0.0)

@@ -1,0 +1,58 @@
+"""Long-run means, mean times until something happens, and what a model derives from them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+
+from jaxrel.catalogue import BREAK_EVEN
+from jaxrel.chain.builder import Passage
+from jaxrel.measures.break_even import break_even_time
+from jaxrel.measures.design import Design
+from jaxrel.measures.prepared import TIME
+from jaxrel.symbolic.algebra import NEVER
+
+_FOREVER = 1e200  # a longer time is one that only the solver's leak ends
+
+
+def stationary_measures(design: Design, names: Sequence[str]) -> dict[str, jax.Array]:
+    chain, catalogue = design.prepared.chain, design.prepared.catalogue
+    needed = dict.fromkeys(names)
+    for name, derived in reversed(chain.derived.items()):
+        if name in needed:
+            needed |= dict.fromkeys(argument for argument in derived.arguments if isinstance(argument, str))
+
+    found = long_run_means(design, [name for name in needed if name in catalogue.means])
+    totals: dict[str, dict[str, str]] = defaultdict(dict)
+    for name in needed:
+        passage, _, gauge = (name, "", TIME) if name in catalogue.passages else name.partition(":")
+        if passage in catalogue.passages:
+            totals[passage][name] = gauge
+    for passage, gauges in totals.items():
+        found |= zip(gauges, _until(design, catalogue.passages[passage], list(gauges.values())), strict=True)
+    if timed := [name for name in needed if name in chain.mean_times]:
+        times = design.numbers([chain.mean_times[name] for name in timed])
+        found |= zip(timed, jnp.where(times > NEVER, jnp.inf, times), strict=True)
+    if BREAK_EVEN in needed:
+        found[BREAK_EVEN] = break_even_time(design)
+    for name, (formula, arguments) in chain.derived.items():
+        if name in needed:
+            numbers = iter(design.numbers([argument for argument in arguments if not isinstance(argument, str)]))
+            values = [found[argument] if isinstance(argument, str) else next(numbers) for argument in arguments]
+            found[name] = jnp.asarray(formula(*values), float)
+    return {name: found[name] for name in names}
+
+
+def long_run_means(design: Design, names: Sequence[str]) -> dict[str, jax.Array]:
+    if not names:
+        return {}
+    network = design.prepared.network()
+    return dict(zip(names, design.sojourn(network, design.prepared.readout(network, names)), strict=True))
+
+
+def _until(design: Design, passage: Passage, gauges: Sequence[str]) -> jax.Array:
+    network = design.prepared.network(passage)
+    start, defined = design.start_of(passage)
+    totals = design.sojourn(network, design.prepared.readout(network, gauges), start)
+    return jnp.where(defined, jnp.where(abs(totals) > _FOREVER, jnp.sign(totals) * jnp.inf, totals), jnp.nan)

@@ -1,0 +1,62 @@
+"""Gauges, event counts, money and survival at given times."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+
+from jaxrel.chain.builder import REWARD, Passage
+from jaxrel.measures.counts import count_moments
+from jaxrel.measures.design import Design
+from jaxrel.measures.prepared import ENDING, TIME
+from jaxrel.solve.marching import EXTINCT
+
+
+def transient_measures(design: Design, names: Sequence[str], times: jax.Array) -> dict[str, jax.Array]:
+    if not names:
+        return {}
+    catalogue, order = design.prepared.catalogue, jnp.argsort(times)
+    ascending, survivals = times[order], catalogue.survivals
+    lasting = {name: "reliability" if name == "hazard" else name for name in names}
+    found = count_moments(design, {name: catalogue.moments[name] for name in names if name in catalogue.moments}, ascending)
+    for survival in dict.fromkeys(name for name in lasting.values() if name in survivals):
+        found[survival], hazard = _survival(design, catalogue.passages[survivals[survival]], ascending)
+        if survival == "reliability":
+            found["hazard"] = hazard
+    found |= accumulated(design, [name for name in names if name not in found], ascending)
+    return dict(zip(names, jnp.stack([found[name] for name in names])[:, jnp.argsort(order)], strict=True))
+
+
+def accumulated(
+    design: Design, names: Sequence[str], times: jax.Array, stretch: jax.Array | None = None
+) -> dict[str, jax.Array]:
+    """Gauges, rates, their totals and profit. In continuous time, the times may be multiplied by a `stretch`."""
+    if not names:
+        return {}
+    chain, catalogue, network = design.prepared.chain, design.prepared.catalogue, design.prepared.network()
+    money = {"profit", "profit_average"}.intersection(names)
+    sources = [catalogue.totals.get(name) or catalogue.counts.get(name, name) for name in names if name not in money]
+    means = list(dict.fromkeys(sources + ["profit_rate", *[REWARD] * chain.discrete] * bool(money)))
+    values, totals = design.evolve(network, design.prepared.readout(network, means), times, stretch)
+    found, total = dict(zip(means, values, strict=True)), dict(zip(means, totals, strict=True))
+    # In discrete time a gauge's total includes step t itself, and a count does not include the step from it.
+    found |= {name: total[g] + chain.discrete * found[g] for name, g in catalogue.totals.items() if name in names}
+    found |= {name: total[rate] for name, rate in catalogue.counts.items() if name in names}
+    if money:
+        last_reward = found[REWARD] if chain.discrete else 0.0
+        found["profit"] = total["profit_rate"] + last_reward - design.numbers([chain.initial_cost])
+        found["profit_average"] = found["profit"] / (times + 1)
+    return found
+
+
+def _survival(design: Design, passage: Passage, times: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The chance that a run lasts beyond each time, and the rate at which it then ends."""
+    network = design.prepared.network(passage)
+    start, defined = design.start_of(passage)
+    (survival, ending), _ = design.evolve(network, design.prepared.readout(network, (TIME, ENDING)), times, start=start)
+    alive = survival >= EXTINCT
+    # Scaling first keeps the square of a small survival out of the derivative.
+    scale = jax.lax.stop_gradient(jnp.where(alive, survival, 1.0))
+    hazard = jnp.where(alive, (ending / scale) / jnp.where(alive, survival / scale, 1.0), jnp.nan)
+    excess = jax.lax.stop_gradient(jnp.maximum(survival - 1, 0.0))
+    return jnp.where(defined, survival - excess, jnp.nan), hazard

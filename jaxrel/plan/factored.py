@@ -1,0 +1,1 @@
+FactoredNetwork = None

@@ -1,0 +1,1 @@
+"""Long-run and transient solves, for batches of designs, as JAX operations."""

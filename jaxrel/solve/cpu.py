@@ -1,0 +1,127 @@
+"""The CPU back end: an `Engine` on the lane kernels."""
+
+import math
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxrel.plan.elimination import Pass
+from jaxrel.plan.network import Network
+from jaxrel.plan.operators import Operator, Product
+from jaxrel.solve import kernels
+from jaxrel.solve.direct import ROUNDING, DirectFactors
+from jaxrel.solve.engine import Factors, State, Vector
+from jaxrel.solve.lanes import LANES, aligned
+from jaxrel.solve.layout import Layout, layout_of
+
+_KEPT = 8 << 20  # numbers; each thread keeps a store up to this size, since fresh pages cost as much as a solve
+_thread = threading.local()
+
+
+class HostControl:
+    """The control flow of an engine that runs in Python."""
+
+    xp: Any = np
+
+    def each(self, flags: Vector, compute: Callable[..., Any], vectors: Sequence[Vector], otherwise: Vector) -> Vector:
+        results, known = otherwise.copy(), {}
+        for group, _, lane in np.argwhere(flags):
+            design = [vector[group, :, lane] for vector in vectors]
+            if (key := np.concatenate(design).tobytes()) not in known:  # spare lanes repeat a design
+                known[key] = compute(*design)
+            results[group, :, lane] = known[key]
+        return results
+
+    def loop(self, going: Callable[[State], Any], body: Callable[[State], State], state: State) -> State:
+        while going(state):
+            state = body(state)
+        return state
+
+    def when(self, flags: Vector, compute: Callable[[], State], otherwise: State) -> State:
+        return compute() if flags.any() else otherwise
+
+
+class CpuEngine(HostControl):
+    """For one thread, during one call. See `Layout` for `many`."""
+
+    def __init__(self, many: bool) -> None:
+        self.many = many
+        self._held: tuple[Layout, int] | None = None
+
+    def factorise(self, network: Network, weights: Vector, shift: Vector | None = None) -> Factors:
+        assert network.elimination
+        layout = layout_of(network.elimination, shift is not None, self.many)
+        values = self._store(layout, len(weights))
+        values[:, : weights.shape[1]] = weights
+        if shift is not None:
+            values[:, weights.shape[1] : layout.weights] = shift
+        kernels.factorise(values, *layout.method)
+        return _Triangles(self, network.closed, layout, values)
+
+    def sojourn_sums(self, network: Network, readout: Operator, weights: np.ndarray, out: np.ndarray) -> None:
+        """Read out the sojourn times from the start, in one kernel. The arrays have a row for each design."""
+        assert network.elimination
+        layout, one = layout_of(network.elimination, False, self.many), np.ones((1, 1, LANES))
+        work = aligned((1, network.size, LANES)), one, aligned((1, out.shape[1], LANES)), one.copy()
+        steps = layout.method, layout.start, layout.sweep(Pass.ROW_BACKWARD), tuple(readout.table(Product.WEIGHTS))
+        kernels.sojourn_sums(self._store(layout, 1), *steps, weights, out, work, network.closed)
+
+    def contract(self, operator: Operator, product: Product, one: Vector, two: Vector) -> Vector:
+        table = operator.table(product)
+        out = aligned((len(one), len(table.starts) - 1, LANES))
+        kernels.contract(_whole(one), _whole(two), out, *table)
+        return out
+
+    def mix(self, one: Vector | float, x: Vector, two: Vector | float, y: Vector) -> Vector:
+        out = aligned(x.shape)
+        kernels.mix(_each(one, len(x)), _whole(x), _each(two, len(x)), _whole(y), out)
+        return out
+
+    def dot(self, x: Vector, y: Vector, absolute: bool = False) -> Vector:
+        out = np.empty((len(x), 1, LANES))
+        kernels.dot(_whole(x), _whole(y), absolute, out)
+        return out
+
+    def _store(self, layout: Layout, groups: int) -> np.ndarray:
+        if self._held != (layout, groups):
+            shape = (groups, layout.size, LANES)
+            count, spare = math.prod(shape), getattr(_thread, "spare", ())
+            if len(spare) < count:
+                spare = aligned((count,))
+                _thread.spare = spare if count <= _KEPT else ()
+            self._held, self._values = (layout, groups), np.reshape(spare[:count], shape)
+            self._values[:, layout.weights : layout.weights + len(layout.constants)] = layout.constants[:, None]
+        return self._values
+
+
+_whole = np.ascontiguousarray
+
+
+def _each(number: Vector | float, groups: int) -> Vector:
+    return _whole(number) if getattr(number, "ndim", 0) else np.full((groups, 1, LANES), number)
+
+
+class _Triangles(DirectFactors):
+    def __init__(self, engine: CpuEngine, closed: bool, layout: Layout, values: np.ndarray) -> None:
+        self.layout, self.values, self.shape = layout, values, (len(values), len(layout.plan.order), LANES)
+        super().__init__(engine, closed, aligned(self.shape))
+        kernels.gather(values, self.inverse_pivots, *layout.pivots)
+
+    def start(self) -> Vector:
+        out = aligned(self.shape)
+        out.fill(0.0)
+        kernels.gather(self.values, out, *self.layout.start)
+        return out
+
+    def sweep(self, which: Pass, vectors: Sequence[Vector], scale: Vector | None) -> list[Vector]:
+        outs, table = [aligned(self.shape) for _ in vectors], self.layout.sweep(which)
+        for vector, out in zip(vectors, outs, strict=True):
+            kernels.sweep(self.values, *table, _whole(vector), out if scale is None else scale, out, scale is not None)
+        return outs
+
+    def guarded_sweep(self, which: Pass, vector: Vector, scale: Vector) -> Vector:
+        out, sizes = aligned(self.shape), aligned(self.shape[1:])
+        kernels.guarded_sweep(self.values, *self.layout.sweep(which), vector, scale, out, sizes, ROUNDING)
+        return out

@@ -1,0 +1,23 @@
+"""A computation on a network, from a few vectors to one, that any back end can run for a batch."""
+
+from abc import ABC, abstractmethod
+
+from jaxrel.plan.network import Network
+from jaxrel.solve.engine import Engine, Vector
+
+
+class Task(ABC):
+    """Must be hashable. Its first operand is the network's weights."""
+
+    network: Network
+
+    @abstractmethod
+    def size(self) -> int:
+        """The rows of the result."""
+
+    @abstractmethod
+    def held(self) -> int:
+        """About how many numbers a design needs at once, beside the factors."""
+
+    @abstractmethod
+    def run(self, engine: Engine, *operands: Vector) -> Vector: ...

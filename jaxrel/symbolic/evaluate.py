@@ -1,0 +1,78 @@
+"""Compute nodes of a tape in NumPy or JAX. Like operations of equal depth go together, so the graph stays small."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxrel.symbolic.algebra import TYPING_SLACK
+from jaxrel.symbolic.segments import segment_sums, take
+from jaxrel.symbolic.tape import ONE, ROUNDING, Kind, Operand, Tape
+
+
+def evaluate(
+    tape: Tape,
+    nodes: Sequence[int] | np.ndarray,
+    inputs: Sequence[Any],
+    xp: Any = np,
+    frozen: Callable[[Any], Any] = lambda value: value,
+) -> Any:
+    """The values of `nodes`. `inputs` are vectors that hold the tape's inputs in order; `frozen` stops a gradient.
+
+    The vectors may share trailing axes. One that the nodes do not depend on is left untouched, so `vmap` over it
+    does not batch the result.
+    """
+    wanted = np.asarray(nodes, int).tolist()
+    batch = inputs[0].shape[1:] if inputs else ()
+    needed, layout, known, first = tape.ancestors(wanted), [ONE], [xp.ones((1, *batch))], 0
+    for vector in inputs:
+        held = tape.inputs[first : first + len(vector)]
+        first += len(vector)
+        if not needed.isdisjoint(held):
+            layout += held
+            known.append(vector)
+    place, values = {node: index for index, node in enumerate(layout)}, xp.concatenate(known)
+
+    def gather(operands: Sequence[Operand], index: Any = slice(None)) -> Any:
+        coefficients = np.array([coefficient for coefficient, _ in operands])[index]
+        found = take(values, np.array([place[node] for _, node in operands], np.int32)[index])
+        return found if (coefficients == 1).all() else coefficients[(..., *(None for _ in batch))] * found
+
+    def compute(kind: Kind, operands: list[tuple[Operand, ...]]) -> Any:
+        if kind is Kind.SUM:
+            terms = [term for summed in operands for term in summed]
+            return segment_sums(xp, np.cumsum([0, *map(len, operands)]), lambda index: gather(terms, index))
+        left, *others = map(gather, zip(*operands, strict=True))
+        if kind is Kind.REMAINDER:
+            rest, size = frozen(left), frozen(others[0])
+            return left - xp.where((rest >= -TYPING_SLACK * size) & (rest <= ROUNDING * size), rest, 0.0)
+        return getattr(xp, _FUNCTIONS[kind])(left, *others)
+
+    for level in _levels(tape, needed):
+        values = xp.concatenate([values, *(compute(k, [tape.operands[n] for n in group]) for k, group in level.items())])
+        for group in level.values():
+            place |= {node: index for index, node in enumerate(group, len(place))}
+    return take(values, np.array([place[node] for node in wanted], np.int32))
+
+
+_FUNCTIONS = {
+    Kind.PRODUCT: "multiply",
+    Kind.RECIPROCAL: "reciprocal",
+    Kind.EXP: "exp",
+    Kind.LOG: "log",
+    Kind.POWER: "power",
+    Kind.MAGNITUDE: "abs",
+}
+
+
+def _levels(tape: Tape, needed: set[int]) -> list[dict[Kind, list[int]]]:
+    depths: dict[int, int] = {}
+    levels: list[dict[Kind, list[int]]] = []
+    for node in sorted(needed):
+        depth = depths[node] = 1 + max((depths[operand] for _, operand in tape.operands[node]), default=-1)
+        if depth > len(levels):
+            levels.append(defaultdict(list))
+        if depth:
+            levels[depth - 1][tape.kinds[node]].append(node)
+    return levels

@@ -1,0 +1,35 @@
+"""Sums of runs of unequal length, by gathers alone: a scatter-add would round differently from run to run on a GPU."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+_WIDTH = 8
+
+
+def segment_sums(xp: Any, starts: np.ndarray, terms: Callable[[np.ndarray], Any]) -> Any:
+    """Sum the terms `starts[i]` up to `starts[i + 1]`. `terms(index)` gathers them, and may add trailing axes."""
+    counts = np.diff(starts)
+    longest = int(counts.max(initial=0))
+    whole = longest * len(counts) <= 2 * starts[-1] + 512 or longest <= _WIDTH
+    width = longest if whole else _WIDTH
+    pieces = np.ones_like(counts) if whole else -(-counts // width)
+    piece_starts = np.append(0, np.cumsum(pieces))
+    owner = np.repeat(np.arange(len(counts)), pieces)
+    index = (starts[owner] + (np.arange(len(owner)) - piece_starts[owner]) * width)[:, None] + np.arange(width)
+    used = index < starts[owner + 1, None]
+    values = terms(np.where(used, index, 0).astype(np.int32))
+    if not used.all():
+        values = xp.where(used.reshape(used.shape + (1,) * (values.ndim - 2)), values, 0.0)
+    sums = values.sum(axis=1)
+    return sums if whole else segment_sums(xp, piece_starts, lambda index: take(sums, index))
+
+
+def take(values: Any, index: np.ndarray) -> Any:
+    """`values[index]` for indices known to be in range, which spares JAX its guards."""
+    if isinstance(values, np.ndarray):
+        return values[index]
+    if index.ndim == 1 and len(index) and np.array_equal(index, np.arange(index[0], index[0] + len(index))):
+        return values[index[0] : index[0] + len(index)]
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

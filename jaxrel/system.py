@@ -1,0 +1,196 @@
+"""A loaded system: its measures as pure JAX functions of its continuous inputs."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrel.catalogue import BREAK_EVEN, Catalogue
+from jaxrel.config import Config, load_config
+from jaxrel.errors import ConfigError, suggestion
+from jaxrel.measures.design import Design
+from jaxrel.measures.on_host import Means, means_on_host
+from jaxrel.measures.prepared import Prepared
+from jaxrel.measures.stationary import stationary_measures
+from jaxrel.measures.times import checked_times
+from jaxrel.measures.transient import transient_measures
+from jaxrel.structure import Inputs, Shapes, Structure, shapes_of
+
+BACKENDS = ("auto", "cpu", "xla")
+Measures = dict[str, jax.Array]
+
+
+class Evaluation(NamedTuple):
+    """One design. `status` is a `Status` code, and `reason` indexes `System.reasons`."""
+
+    stationary: Measures
+    transient: Measures
+    status: jax.Array
+    reason: jax.Array
+
+
+def require_x64() -> None:
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise ConfigError('jaxrel needs JAX\'s 64-bit mode, which is off: call jax.config.update("jax_enable_x64", True)')
+
+
+class System:
+    """One structure of a model. Its methods compose with `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
+
+    `values` maps continuous inputs to numbers, or to whole vectors and matrices; the others keep the config's values.
+    A design that is invalid, or that a solver gives up on, has NaN for every measure: `evaluate` says why.
+    """
+
+    def __init__(self, config: Config | Structure, backend: str = "auto") -> None:
+        require_x64()
+        if backend not in BACKENDS:
+            raise ConfigError(f"backend: must be auto, cpu or xla, not {backend!r}{suggestion(str(backend), BACKENDS)}")
+        self.structure = config if isinstance(config, Structure) else Structure(config)
+        self.config, self.backend = self.structure.config, backend
+        self._prepared: dict[Shapes, Prepared] = {}
+        self._compiled: dict[tuple, Callable[..., Any]] = {}
+
+    def __repr__(self) -> str:
+        return f"System(model={self.config.model.name!r}, backend={self.backend!r})"
+
+    @property
+    def discrete(self) -> bool:
+        return self.config.sections.discrete_time
+
+    @property
+    def states(self) -> int:
+        return self.structure.states
+
+    @property
+    def measures(self) -> Catalogue:
+        return self.structure.measures
+
+    def stationary(self, values: Mapping[str, Any] | None = None, measures: Iterable[str] | None = None) -> Measures:
+        """Long-run measures and mean times; by default all but the costly ones."""
+        return self.evaluate(values, stationary=measures).stationary
+
+    def transient(
+        self, values: Mapping[str, Any] | None = None, times: Any = None, measures: Iterable[str] | None = None
+    ) -> Measures:
+        """Measures with one value for each time; by default at the config's times, and all but the costly ones."""
+        return self.evaluate(values, transient=measures, times=times).transient
+
+    def evaluate(
+        self,
+        values: Mapping[str, Any] | None = None,
+        stationary: Iterable[str] | None = (),
+        transient: Iterable[str] | None = (),
+        times: Any = None,
+    ) -> Evaluation:
+        """Both kinds of measure, with a status. None asks for the default measures of its kind."""
+        require_x64()
+        arrays = _arrays({} if values is None else values)
+        prepared = self.prepare({name: array.shape for name, array in arrays.items()})
+        catalogue = prepared.catalogue
+        long_run = self._names(stationary, catalogue.stationary, catalogue.has_stationary, "stationary")
+        timed = self._names(transient, catalogue.transient, catalogue.has_transient, "transient")
+        times = checked_times(self.config.times if times is None else times, self.discrete) if timed else None
+        key = (prepared.shapes, long_run, timed)
+        if key not in self._compiled:
+            self._compiled[key] = jax.jit(partial(_trace, prepared, self.backend, long_run, timed))
+        first, second, *verdict = self._compiled[key]([arrays[name] for name, _ in prepared.shapes], times)
+        return Evaluation(dict(zip(long_run, first, strict=True)), dict(zip(timed, second, strict=True)), *verdict)
+
+    def reasons(self, inputs: Inputs = ()) -> tuple[str, ...]:
+        """What `Evaluation.reason` stands for, when these inputs are given."""
+        return self.prepare(inputs).reasons
+
+    def cost_only(self, inputs: Inputs) -> frozenset[str]:
+        """Those of these inputs that leave the chain as it is, and so need no new solve."""
+        return self.structure.cost_only(inputs)
+
+    def multiply_adds(self, inputs: Inputs = ()) -> int | None:
+        """The work of one direct factorisation, or None if the solve is iterative."""
+        plan = self.prepare(inputs).network().elimination
+        return None if plan is None else plan.multiply_adds
+
+    def bytes_per_design(
+        self,
+        inputs: Inputs,
+        stationary: Sequence[str] = (),
+        transient: Sequence[str] = (),
+        times: Sequence[float] = (),
+        gradients: int = 0,
+    ) -> int:
+        """An upper estimate of the memory that one more design in a batch takes, with this many measures' gradients."""
+        prepared = self.prepare(inputs)
+        network, outputs = prepared.network(), len(stationary) + 2 * len(transient) * len(times)
+        features = len(prepared.readout(network, prepared.catalogue.means).nodes)
+        numbers = 4 * (len(prepared.tape.kinds) + outputs + features * (1 + 2 * len(times) * bool(transient)))
+        moments = sum(name in prepared.catalogue.moments for name in transient)
+        numbers += 8 * network.size * len(times) * bool(moments) + 400 * features * (BREAK_EVEN in stationary)
+        on_device = self.backend == "xla" or (self.backend == "auto" and jax.default_backend() != "cpu")
+        if on_device and network.elimination:
+            marching = bool(transient) or BREAK_EVEN in stationary
+            numbers += 4 * len(network.elimination.fill.columns) + 12 * network.size
+            numbers += marching * (1 + 3 * moments) * (20 * network.size + 100 * features + 400 * (len(times) + 1))
+        return 8 * numbers * (1 + gradients)
+
+    def on_host(self, values: Mapping[str, np.ndarray], measures: Sequence[str], by: Sequence[str] = ()) -> Means | None:
+        """Gauges, event rates and `profit_rate` of a batch of scalar inputs, with their derivatives `by` some of them.
+
+        This compiles nothing, so it suits a few designs each of many structures. It gives None for other measures.
+        """
+        prepared = self.prepare(list(values))
+        if not values or not set(measures) <= set(prepared.catalogue.means):
+            return None
+        inputs = np.array(np.broadcast_arrays(*(values[name] for name, _ in prepared.shapes)), float)
+        return means_on_host(prepared, inputs, measures, by)
+
+    def prepare(self, inputs: Inputs = ()) -> Prepared:
+        shapes = shapes_of(inputs)
+        if shapes not in self._prepared:
+            self._prepared[shapes] = Prepared(self.structure, shapes)
+        return self._prepared[shapes]
+
+    def _names(self, given: Any, default: tuple[str, ...], known: Callable[[str], bool], kind: str) -> tuple[str, ...]:
+        names = default if given is None else tuple(dict.fromkeys([given] if isinstance(given, str) else given))
+        for name in names:
+            if not known(name):
+                raise ConfigError(f"measures: no {kind} measure is called {name!r}{self.measures.suggestion(str(name))}")
+        return names
+
+
+def _trace(
+    prepared: Prepared, backend: str, long_run: tuple, timed: tuple, inputs: Sequence[jax.Array], times: jax.Array
+) -> tuple[Any, ...]:
+    design = Design(prepared, backend, [array.ravel() for array in inputs])
+    results = stationary_measures(design, long_run), transient_measures(design, timed, times)
+    status, reason = prepared.verdict(jnp, design.faults, design.unsolved)
+    # A product, unlike a choice, spoils the gradient too. A measure's own failed solve has spoiled it already.
+    spoiled = jnp.where(design.faults[0].any() | design.faults[1].any(), jnp.nan, 1.0)
+    return *([value * spoiled for value in measures.values()] for measures in results), status, reason
+
+
+def _arrays(values: Mapping[str, Any]) -> dict[str, Any]:
+    if not isinstance(values, Mapping):
+        raise ConfigError(f"values: must map inputs to numbers, but is a {type(values).__name__}")
+    arrays = {}
+    for name, value in values.items():
+        traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+        try:
+            array = (jnp if traced else np).asarray(value)
+            if array.dtype.kind not in "fiub":
+                raise TypeError
+        except (TypeError, ValueError):
+            raise ConfigError(f"{name}: must be a real number or an array of them, not {value!r}") from None
+        arrays[name] = array.astype(float)
+    return arrays
+
+
+def load(
+    source: str | os.PathLike | Mapping[str, Any] | Config,
+    overrides: Mapping[str, Any] | None = None,
+    backend: str = "auto",
+) -> System:
+    """Load a config from a path or a dict, with some inputs, structural or not, set by `overrides`."""
+    return System(load_config(source, overrides), backend)
