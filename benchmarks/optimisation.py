@@ -1,8 +1,8 @@
 """The 36-design optimisation, beside SciPy's L-BFGS-B with finite differences on the same matrices.
 
-jaxrel runs in a fresh process each time, and pays for building, planning and compiling every structure and for its
-result file. SciPy is handed its matrices for nothing, and searches only the rates that a design uses. Neither pays
-for its imports.
+Both start from the config's rates, and both pay once for building each design's chain, with the same builder.
+jaxrel runs in a fresh process each time, and also pays for planning, compiling and its result file. SciPy searches
+only the rates that a design uses, and the time of its searches alone is given too. Neither pays for its imports.
 """
 
 import csv
@@ -21,8 +21,9 @@ import scipy.sparse.linalg
 
 from jaxrel.chain import matrices
 from jaxrel.config import Config, load_config
-from jaxrel.structure import Structure
+from jaxrel.structure import Structure, shapes_of
 from jaxrel.symbolic import Sparse
+from jaxrel.symbolic.evaluate import evaluate
 
 ROOT = Path(__file__).resolve().parent.parent
 STUDY = ROOT / "configs" / "vacation_standby_study.toml"
@@ -47,56 +48,59 @@ class Affine(NamedTuple):
         return -(weights @ self.rewards) @ shares / shares.sum()
 
 
-def as_scipy(matrix: Sparse) -> scipy.sparse.csr_array:
-    return scipy.sparse.csr_array((matrix.coefficients, (matrix.rows, matrix.columns)), matrix.shape)
-
-
 def affine(config: Config, rates: str) -> Affine:
-    ones = dict.fromkeys(rates, 1.0)
-    chains = [Structure(config.override(ones | change)).chain for change in ({}, *({rate: 2.0} for rate in rates))]
-    kept = np.flatnonzero(matrices.reachable(chains[0]))
-    kept = np.roll(kept, -1 - np.searchsorted(kept, matrices.start_vector(chains[0]).rows[0]))  # a start state last
-    moves = [as_scipy(matrices.transitions(chain))[kept][:, kept] for chain in chains]
-    generators = [(move - scipy.sparse.diags_array(move.sum(axis=1))).tocsr() for move in moves]
-    balances = [generator[:-1, :-1].T.tocsc().sorted_indices() for generator in generators]
+    """Build a chain once, and read off how its numbers depend on the rates."""
+    _, tape, chain = Structure(config).describe(shapes_of(rates))
+    probes = [row[None] for row in 1.0 + np.eye(len(rates), len(rates) + 1, 1)]  # all 1, then each rate at 2
+
+    def probed(matrix: Sparse) -> list[scipy.sparse.csr_array]:
+        nodes, places = np.unique(matrix.nodes, return_inverse=True)
+        entries = matrix.coefficients * evaluate(tape, nodes, probes)[places].T
+        return [scipy.sparse.csr_array((row, (matrix.rows, matrix.columns)), matrix.shape) for row in entries]
 
     def split(rows: list[np.ndarray]) -> np.ndarray:
         slopes = np.array(rows[1:]) - rows[0]
         return np.vstack([rows[0] - slopes.sum(axis=0), slopes])
 
+    transitions, starts = matrices.transitions(chain), matrices.start_vector(chain).rows
+    kept = np.flatnonzero(matrices.reached(transitions, starts))
+    kept = np.roll(kept, -1 - np.searchsorted(kept, starts[0]))  # a start state last
+    moves = [matrix[kept][:, kept] for matrix in probed(transitions)]
+    generators = [(move - scipy.sparse.diags_array(move.sum(axis=1))).tocsr() for move in moves]
+    balances = [generator[:-1, :-1].T.tocsc().sorted_indices() for generator in generators]
     return Affine(
         balances[0].copy(),
         split([balance.data for balance in balances]),
         split([generator[[-1], :-1].toarray()[0] for generator in generators]),
-        split([as_scipy(matrices.profit_vector(chain)).toarray()[kept, 0] for chain in chains]),
+        split([rewards.toarray()[kept, 0] for rewards in probed(matrices.profit_vector(chain))]),
     )
 
 
-def peer_designs(config: Config, optima: list[dict[str, str]]) -> list[Affine]:
-    vacations = {str(len(section["initial"])): section for section in config.sweep.grid["vacation"].values}
-    designs = []
-    for row in optima:
-        section = vacations[row["vacation_phases"]]
-        settings = {f"policy.{key}": json.loads(row[key]) for key in ("preventive", "units", "threshold")}
-        settings["vacation"] = {key: section[key] for key in ("initial", "matrix")}
-        designs.append(affine(config.override(settings), "ab"[: len(section["initial"])]))
-    return designs
-
-
-def run_scipy(config: Config, designs: list[Affine]) -> tuple[float, np.ndarray]:
+def run_scipy(optima: list[dict[str, str]]) -> tuple[float, np.ndarray, float]:
+    """Return the seconds in all, the best profits, and the seconds of the searches alone."""
+    began, searching, profits = time.perf_counter(), 0.0, []
+    config = load_config(STUDY)
     assert config.optimize
-    start = np.log([config.variables[name] for name in config.optimize.over])
-    bounds = np.log([span[:2] for span in config.optimize.over.values()])
-    began, profits = time.perf_counter(), []
-    for design in designs:
-        used = slice(len(design.entries) - 1)
-        profits.append(-scipy.optimize.minimize(design.loss, start[used], method="L-BFGS-B", bounds=bounds[used]).fun)
-    return time.perf_counter() - began, np.array(profits)
+    vacations = {str(len(section["initial"])): section for section in config.sweep.grid["vacation"].values}
+    for row in optima:
+        settings = {f"policy.{key}": json.loads(row[key]) for key in ("preventive", "units", "threshold")}
+        settings["vacation"] = {key: vacations[row["vacation_phases"]][key] for key in ("initial", "matrix")}
+        rates = "ab"[: int(row["vacation_phases"])]
+        design = affine(config.override(settings), rates)
+        start = np.log([config.variables[rate] for rate in rates])
+        bounds = np.log([config.optimize.over[rate][:2] for rate in rates])
+        built = time.perf_counter()
+        profits.append(-scipy.optimize.minimize(design.loss, start, method="L-BFGS-B", bounds=bounds).fun)
+        searching += time.perf_counter() - built
+    return time.perf_counter() - began, np.array(profits), searching
 
 
 def run_jaxrel() -> tuple[float, np.ndarray]:
+    from numba.core.registry import cpu_target
+
     import jaxrel.study.optimize_batch
 
+    cpu_target.target_context.refresh()  # Numba puts off most of its imports until now
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
         summary = jaxrel.optimize(STUDY, Path(folder, "optima.h5"), progress=False)
@@ -108,19 +112,18 @@ def measure(repeats: int = 3) -> dict[str, float]:
     """Alternate the two, and return the best time of each, their ratio, and how far each ends from the optima."""
     with OPTIMA.open() as file:
         optima = list(csv.DictReader(file))
-    config, expected = load_config(STUDY), np.array([float(row["profit_rate"]) for row in optima])
-    designs, ours, theirs = peer_designs(config, optima), [], []
+    expected, ours, theirs = np.array([float(row["profit_rate"]) for row in optima]), [], []
     for _ in range(repeats):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
             ours.append(fresh.submit(run_jaxrel).result())
-        theirs.append(run_scipy(config, designs))
-    figures: dict[str, float] = {"designs": len(designs)}
-    for name, runs in (("jaxrel", ours), ("scipy", theirs)):
-        figures[f"{name}_seconds"] = min(seconds for seconds, _ in runs)
-        figures[f"{name}_error"] = max(float(abs(profits - expected).max()) for _, profits in runs)
+        theirs.append(run_scipy(optima))
+    figures: dict[str, float] = {"designs": len(optima), "scipy_search_seconds": min(run[2] for run in theirs)}
+    for name, runs in (("scipy", theirs), ("jaxrel", ours)):
+        figures[f"{name}_seconds"] = min(run[0] for run in runs)
+        figures[f"{name}_error"] = max(float(abs(run[1] - expected).max()) for run in runs)
     return figures | {"ratio": figures["scipy_seconds"] / figures["jaxrel_seconds"]}
 
 
 if __name__ == "__main__":
     for name, figure in measure().items():
-        print(f"{name:15} {figure:.3g}")
+        print(f"{name:21} {figure:.3g}")

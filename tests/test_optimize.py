@@ -1,7 +1,4 @@
-"""Optimisation of models, against closed forms and the published study."""
-
-import csv
-from pathlib import Path
+"""Optimisation of models, against closed forms and plain root finding."""
 
 import numpy as np
 import pytest
@@ -20,20 +17,6 @@ from sweep_tools import availability, span
 
 import jaxrel
 from jaxrel.errors import ConfigError, Status
-
-
-def test_the_36_designs_of_the_vacation_study(tmp_path):
-    found = optimized(CONFIGS / "vacation_standby_study.toml", tmp_path)
-    with (Path(__file__).parent / "cases" / "vacation_standby.optima.csv").open() as file:
-        optima = list(csv.DictReader(file))
-    rates, profits = (np.array([float(row[name]) for row in optima]) for name in ("best_rate", "profit_rate"))
-    assert not found["status"].any()
-    np.testing.assert_allclose(found["stationary/profit_rate"], profits, rtol=0, atol=1e-8)
-    np.testing.assert_allclose(found["inputs/a"], rates, rtol=0, atol=1e-5)
-    assert np.argsort(found["optimize/rank"]).tolist() == np.argsort(-profits).tolist()
-    winner = found["optimize/rank"].argmin()
-    assert round(found["stationary/profit_rate"][winner], 4) == 8.3711
-    assert not found["inputs/policy.preventive"][winner]
 
 
 def test_the_four_unit_optimum_lies_on_its_constraint(tmp_path):

@@ -1,5 +1,6 @@
 """The minimiser on problems with known answers, and against SciPy."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -7,15 +8,16 @@ import pytest
 import scipy.optimize
 from jax.lax import stop_gradient
 
-from jaxrel.search import Box, Method, Minimizer, Verdict
+from jaxrel.search import Box, Method, Minimizer, Verdict, with_jacobian
 
 
 def solve_all(terms, problems, low, high, start, width=8, **method):
     def function(values, problem):
         return jnp.atleast_1d(jnp.asarray(terms(values, problem))), None
 
-    problems = np.asarray(problems, float)
-    return Minimizer(function, Box(low, high, start), Method(**method), width).solve(problems, len(problems))
+    evaluate = jax.jit(jax.vmap(with_jacobian(function)))
+    minimizer = Minimizer(function, evaluate, width, Box(low, high, start), Method(**method))
+    return minimizer.solve(np.asarray(problems, float), len(problems))
 
 
 def solve(terms, low, high, start, **method):

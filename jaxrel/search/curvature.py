@@ -1,6 +1,6 @@
 """The inverse Hessian of the Lagrangian: learnt by optax's L-BFGS along the way, and measured to judge the end."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -12,6 +12,8 @@ from jaxrel.search.point import Point, Probe, Search
 from jaxrel.search.quadratic import Step
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
+# The step is tiny, and optimising its code would take longer than most searches.
+_QUICK_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 @cache
@@ -21,7 +23,7 @@ def _empty_memory(size: int) -> Any:
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)._replace(count=np.int32(1))
 
 
-@jax.jit
+@partial(jax.jit, compiler_options=_QUICK_COMPILE)
 def _remember(state: Any, move: jax.Array, change: jax.Array) -> tuple[jax.Array, Any]:
     """Add a secant pair to the L-BFGS memory, and return the inverse Hessian that it now stands for.
 

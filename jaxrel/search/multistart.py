@@ -13,7 +13,7 @@ from jaxrel.search.descent import Descent
 from jaxrel.search.point import Optimum, Point, Verdict
 
 Function = Callable[[jax.Array, Any], tuple[jax.Array, Any]]
-Batched = Callable[[Callable[[Any], Any]], Callable[[Any], Any]]
+Evaluate = Callable[[tuple[Any, Any]], tuple[Any, tuple[Any, Any]]]
 
 SPARE_STARTS = 4
 
@@ -28,27 +28,28 @@ class Method(NamedTuple):
     polish: bool = True  # whether L-BFGS finishes from where that one stops
 
 
-def _batched(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    return jax.jit(jax.vmap(function))
+def with_jacobian(function: Function) -> Evaluate:
+    """Return the map from `(values, problem)` to `(jacobian, (terms, extras))`."""
+
+    def both(values: jax.Array, problem: Any) -> tuple[jax.Array, Any]:
+        terms, extras = function(values, problem)
+        return terms, (terms, extras)
+
+    return lambda arguments: jax.jacrev(both, has_aux=True)(*arguments)
 
 
 class Minimizer:
     """Minimises `function(values, problem) -> (terms, extras)` over the box.
 
-    The terms are the objective and then margins that must be at least 0. The function is compiled once, by
-    `batched`, for batches of `width`. A problem's result does not depend on the problems solved with it.
+    The terms are the objective and then margins that must be at least 0. `evaluate` is `with_jacobian(function)` for
+    batches of `width`. A problem's result does not depend on the problems solved with it.
     """
 
-    def __init__(self, function: Function, box: Box, method: Method, width: int, batched: Batched = _batched) -> None:
-        def both(values: jax.Array, problem: Any) -> tuple[jax.Array, Any]:
-            terms, extras = function(values, problem)
-            return terms, (terms, extras)
-
+    def __init__(self, function: Function, evaluate: Evaluate, width: int, box: Box, method: Method) -> None:
         def terms_at(position: jax.Array, problem: Any) -> jax.Array:
             return function(box.values(position, jnp), problem)[0]
 
-        self._box, self._method, self._width = box, method, width
-        self._evaluate = batched(lambda arguments: jax.jacrev(both, has_aux=True)(*arguments))
+        self._evaluate, self._width, self._box, self._method = evaluate, width, box, method
         self._custom = method.optimizer and CustomStage(terms_at, method.optimizer, method.steps)
 
     def solve(self, problems: Any, count: int) -> list[Optimum]:

@@ -1,23 +1,22 @@
-"""Optimise a batch of designs of one structure, with one compiled function for all their searches."""
+"""Optimise a batch of designs of one structure."""
 
 import contextlib
-import functools
 from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrel.config import Config, Range
 from jaxrel.errors import ConfigError, Status
-from jaxrel.search import Box, Method, Minimizer, Optimum, Verdict
+from jaxrel.search import Box, Method, Minimizer, Optimum, Verdict, with_jacobian
 from jaxrel.store import Key
 from jaxrel.study import sweep_batch
 from jaxrel.study.batching import batch_size, batched, resolved_backend
-from jaxrel.study.job import Outcome
-from jaxrel.study.optimize_problem import MARGIN, OBJECTIVE, PATH, Measure, Problem, Quantities
-from jaxrel.study.sweeping import SweepJob
+from jaxrel.study.job import Evaluator, Outcome
+from jaxrel.study.optimize_problem import MARGIN, OBJECTIVE, PATH, Measure, Problem
+from jaxrel.study.optimize_terms import Terms
+from jaxrel.study.sweeping import Request, SweepJob
 from jaxrel.system import System
 
 _ENDINGS = {
@@ -44,57 +43,41 @@ class Searcher:
     def __init__(
         self, system: System, problem: Problem, report: SweepJob, swept: tuple[str, ...], designs: int, memory: int
     ) -> None:
-        spec, catalogue = problem.spec, system.measures
-        self._system, self._problem, inputs = system, problem, (*swept, *spec.over)
-        self._reasons = system.reasons(inputs)
+        spec, inputs = problem.spec, (*swept, *problem.spec.over)
+        self._system, self._problem, self._inputs, self._memory = system, problem, inputs, memory
+        self._reasons, self.backend = system.reasons(inputs), resolved_backend(system)
+        catalogue = system.measures
         needed, request = problem.measures(system.config, catalogue, inputs), report.request(catalogue)
 
-        # Measures that cost nothing more come with every evaluation, which saves compiling a second function.
-        free = {*needed, *map(Measure, catalogue.default)}
-        reported = [Measure(name) for name in request.stationary]
+        # A compilation takes longer than a whole search, so there is none if NumPy will do, and else one if possible.
+        means = bool(needed) and set(needed) <= set(map(Measure, catalogue.means))
+        self._on_host = means and self.backend == "cpu" and problem.function is None
+        reported = list(map(Measure, request.stationary))
+        free = {*needed, *map(Measure, () if self._on_host else catalogue.default)}
         apart = bool(request.transient or request.gradients) or not free.issuperset(reported)
-        self._measures = list(dict.fromkeys(needed if apart else [*needed, *reported]))
-        self._stationary = tuple(measure.name for measure in self._measures if measure.time is None)
-        self._transient = tuple(dict.fromkeys(measure.name for measure in needed if measure.time is not None))
-        self._times = tuple(sorted({measure.time for measure in needed if measure.time is not None}))
+        self._request = request if apart else None
+        self._reporter: Evaluator | None = None
+        self._terms = terms = Terms(system, problem, needed if apart else [*needed, *reported])
 
-        terms = 1 + len(problem.margins)
-        length = terms * (1 + (problem.optimizer is not None) * problem.steps / 50)  # beside the plainest search
+        count = 1 + len(problem.margins)
+        length = count * (1 + (problem.optimizer is not None) * problem.steps / 50)  # beside the plainest search
         costly = sum(measure.time is not None or measure.name not in catalogue.default for measure in needed)
-        solves = _SOLVES_PER_SEARCH * (1 + terms) * length * (1 + _SOLVES_PER_COSTLY_MEASURE * costly)
-        searches = min(spec.starts * (designs if swept else 1), max(spec.starts, _MOST_SEARCHES // terms))
-        needs = system.bytes_per_design(inputs, self._stationary, self._transient, self._times, terms)
+        solves = _SOLVES_PER_SEARCH * (1 + count) * length * (1 + _SOLVES_PER_COSTLY_MEASURE * costly)
+        searches = min(spec.starts * (designs if swept else 1), max(spec.starts, _MOST_SEARCHES // count))
+        needs = system.bytes_per_design(inputs, terms.stationary, terms.transient, terms.times, count)
         width = batch_size(system, searches, needs + 32 * problem.longest_path, solves, memory)
         self.size = max(1, min(width // spec.starts, designs)) if swept else 1
-        self.backend = resolved_backend(system)
 
         method = Method(spec.starts, spec.seed, problem.steps, problem.optimizer, problem.polish)
-        compile_batch = functools.partial(batched, size=width, backend=self.backend)
-        self._minimizer = Minimizer(self._terms, _box(system.config, spec.over), method, width, compile_batch)
-        self._report = sweep_batch.evaluator(system, request, inputs, self.size, memory) if apart else None
-
-    def _terms(self, point: jax.Array, design: Mapping[str, jax.Array]) -> tuple[jax.Array, Any]:
-        """Return what is minimised and the margins; and beside them the measures, status and reason."""
-        system, problem = self._system, self._problem
-        values = {**design, **dict(zip(problem.spec.over, point, strict=True))}
-        found = system.evaluate(values, self._stationary, self._transient, self._times or None)
-        measured = {
-            Measure(name, time): found.stationary[name] if time is None else found.transient[name][self._place(time)]
-            for name, time in self._measures
-        }
-        objective, *margins = problem.terms(Quantities(system.config, system.measures, values, measured.get, jnp))
-        terms = jnp.where(found.status == Status.OK, jnp.stack([problem.sign * objective, *margins]), jnp.nan)
-        return terms, (list(measured.values()), found.status, found.reason)
-
-    def _place(self, time: float) -> int:
-        return self._times.index(time)
+        evaluate = terms.on_host if self._on_host else batched(with_jacobian(terms.traced), width, self.backend)
+        self._minimizer = Minimizer(terms.traced, evaluate, width, _box(system.config, spec.over), method)
 
     def evaluate(self, swept: Mapping[str, np.ndarray]) -> Outcome:
         problem, optima = self._problem, self._minimizer.solve(dict(swept), self.size)
         best = dict(zip(problem.spec.over, np.transpose([optimum.values for optimum in optima]), strict=True))
         columns: dict[Key, np.ndarray] = {("inputs", name): values for name, values in best.items()}
-        for index, measure in enumerate(self._measures):
-            columns[measure.key] = np.array([optimum.extras[0][index] for optimum in optima])
+        for index, measure in enumerate(self._terms.measures):
+            columns[measure.key] = np.array([optimum.extras.measures[index] for optimum in optima])
         columns[OBJECTIVE] = problem.sign * np.array([optimum.objective for optimum in optima])
         if problem.margins:
             columns[MARGIN] = np.array([optimum.margins.min() for optimum in optima])
@@ -104,8 +87,8 @@ class Searcher:
 
         status, reason = np.array([self._ending(optimum) for optimum in optima], np.int32).T
         undefined = np.array([optimum.verdict is Verdict.UNDEFINED for optimum in optima])
-        if self._report:
-            reported, failure, cause = self._reported({**swept, **best})
+        if self._request:
+            reported, failure, cause = self._reported(self._request, {**swept, **best})
             columns = reported | columns
             status, reason = np.where(status == Status.OK, [failure, cause], [status, reason])
         for column in columns.values():
@@ -119,13 +102,17 @@ class Searcher:
             return status, reason
         return _ENDINGS[optimum.verdict][0], len(self._reasons) + list(_ENDINGS).index(optimum.verdict)
 
-    def _reported(self, values: Mapping[str, np.ndarray]) -> tuple[dict[Key, np.ndarray], np.ndarray, np.ndarray]:
+    def _reported(self, request: Request, values: Mapping[str, np.ndarray]) -> tuple[dict[Key, np.ndarray], Any, Any]:
         """Return the columns that `[sweep]` asks for at the optima, with their status and reason."""
-        assert self._report
-        step, pieces = self._report.size, []
+        plain = self._on_host and not (request.transient or request.gradients)
+        if plain and (means := self._system.on_host(values, request.stationary)):
+            return {Measure(name).key: column for name, column in means.values.items()}, means.status, means.reason
+        if self._reporter is None:
+            self._reporter = sweep_batch.evaluator(self._system, request, self._inputs, self.size, self._memory)
+        step, pieces = self._reporter.size, []
         for first in range(0, self.size, step):
             rows = np.minimum(np.arange(first, first + step), self.size - 1)
-            columns, *rest, _ = self._report.evaluate({name: column[rows] for name, column in values.items()})
+            columns, *rest, _ = self._reporter.evaluate({name: column[rows] for name, column in values.items()})
             pieces.append((dict(columns), *rest))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: self.size], *pieces)
 

@@ -4,6 +4,7 @@ A run may only resume with the same ones. They are told apart by what they compu
 global or learning rate counts and a changed comment does not.
 """
 
+import contextlib
 import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -18,14 +19,20 @@ from jaxrel.errors import ConfigError
 _NUMBER = jax.ShapeDtypeStruct((), np.float64)
 
 
-def require_scalar(rehearse: Callable[[Any, Any], Any]) -> None:
-    """Trace `rehearse(number, jnp)`, and refuse an objective that JAX cannot follow or that is not one real number."""
+@contextlib.contextmanager
+def _traceable() -> Iterator[None]:
     try:
-        result = jax.eval_shape(lambda number: rehearse(number, jnp), _NUMBER)
+        yield
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise ConfigError(
             "objective: JAX cannot differentiate it; use jax.numpy in place of math, numpy, if, min and max"
         ) from error
+
+
+def require_scalar(rehearse: Callable[[Any, Any], Any]) -> None:
+    """Trace `rehearse(number, jnp)`, and refuse an objective that JAX cannot follow or that is not one real number."""
+    with _traceable():
+        result = jax.eval_shape(lambda number: rehearse(number, jnp), _NUMBER)
     if not isinstance(result, jax.ShapeDtypeStruct) or result.shape or result.dtype.kind != "f":
         raise ConfigError(f"objective: must return one real number, not {result}")
 
@@ -57,7 +64,8 @@ def objective_digest(function: Callable[[Mapping[str, Any]], Any], listed: Seque
         names.extend(quantities.asked)
         return value
 
-    return _digest(jax.jit(objective).lower(_NUMBER).as_text(), *names)
+    with _traceable():
+        return _digest(jax.jit(objective).lower(_NUMBER).as_text(), *names)
 
 
 def optimizer_digest(optimizer: Any) -> str:
