@@ -8,7 +8,6 @@ import argparse
 
 import xarray as xr
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, ScalarFormatter
 from pandas import DataFrame
 
 import jaxrel
@@ -18,8 +17,8 @@ SHOWN = ["policy.units", "policy.threshold", "a", "b", "profit_rate", "availabil
 
 def plot(grid: xr.Dataset, front: DataFrame, best: DataFrame) -> Figure:
     figure = Figure(figsize=(10, 3.8), layout="constrained")
-    rates, designs = figure.subplots(1, 2)
-    star = {"marker": "*", "markersize": 15, "color": "#d55e00", "markeredgecolor": "white", "linestyle": ""}
+    rates, designs = figure.subplots(1, 2, gridspec_kw={"wspace": 0.08})
+    star = {"marker": "*", "markersize": 15, "color": "black", "markeredgecolor": "white", "linestyle": ""}
 
     policy = {name: best[name].item() for name in ("policy.units", "policy.threshold")}
     profit = grid["profit_rate"].sel(policy).transpose("b", "a")
@@ -28,17 +27,19 @@ def plot(grid: xr.Dataset, front: DataFrame, best: DataFrame) -> Figure:
     rates.plot(best["a"], best["b"], **star)
     rates.set(xscale="log", yscale="log", xlabel="vacation rate a", ylabel="vacation rate b")
     rates.set_title("The best policy: {} units, threshold {}".format(*policy.values()))
+    rates.minorticks_off()
     for axis in (rates.xaxis, rates.yaxis):
-        axis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+        axis.set_ticks([0.1, 0.3, 1, 3], ["0.1", "0.3", "1", "3"])
 
-    for units in grid["policy.units"].values:
-        cloud = grid.sel({"policy.units": units})
-        points = (cloud[name].values.ravel() for name in ("availability", "profit_rate"))
-        designs.plot(*points, ".", markersize=1.5, label=f"{units} units")
-    designs.plot(front["availability"], front["profit_rate"], color="black", label="Pareto front")
+    profitable = grid[["availability", "profit_rate"]].to_dataframe().query("profit_rate > 0")
+    for (units, threshold), cloud in profitable.groupby(list(policy)):
+        name = f"{units} units, threshold {threshold}"
+        designs.scatter(cloud["availability"], cloud["profit_rate"], s=2, alpha=0.6, linewidths=0, label=name)
+    designs.scatter(front["availability"], front["profit_rate"], s=4, color="black", linewidths=0, label="Pareto front")
     designs.plot(best["availability"], best["profit_rate"], **star)
-    designs.set(xlabel="availability", ylabel="profit rate", title=f"All {grid['profit_rate'].count():,} designs")
-    designs.legend(markerscale=6, frameon=False)
+    designs.set(xlabel="availability", ylabel="profit rate")
+    designs.set_title(f"Profitable designs: {len(profitable):,} of {grid['profit_rate'].count():,}")
+    designs.legend(markerscale=4, frameon=False, fontsize=9)
     return figure
 
 
@@ -53,9 +54,9 @@ def main() -> None:
         front = results.pareto("profit_rate", "availability")
         grid = results.to_xarray()
 
-    print("The most profitable designs:", best[SHOWN], sep="\n")
+    print("The most profitable designs:", best[SHOWN].to_string(), sep="\n")
     print("\nThe best profit rate of each policy:", grid["profit_rate"].max(["a", "b"]).to_pandas(), sep="\n")
-    print("\nWhat more availability costs:", front[SHOWN].iloc[:: max(1, len(front) // 8)], sep="\n")
+    print("\nWhat more availability costs:", front[SHOWN].iloc[:: max(1, len(front) // 8)].to_string(), sep="\n")
     plot(grid, front, best.head(1)).savefig(options.picture, dpi=130)
     print(f"\nwrote {options.picture}")
 

@@ -25,6 +25,10 @@ def test_examples_run(page, checkout):
     run_page((ROOT / page).read_text("utf-8"), page)
 
 
+def test_the_tutorial_shows_the_shipped_example():
+    assert (ROOT / "configs/pumps.toml").read_text("utf-8") in (ROOT / "docs/tutorial.md").read_text("utf-8")
+
+
 def prose(path):
     return FENCE.sub("", path.read_text("utf-8"))
 

@@ -11,13 +11,13 @@ from jaxrel.config import Config
 from jaxrel.config.expressions import parse_expression
 from jaxrel.config.inputs import fetch
 from jaxrel.config.variables import in_order
+from jaxrel.structure import Structure
 from jaxrel.system import System
 
 
-def answer(config: Config, backend: str, request: Request) -> Answer:
-    system = System(config, backend)
-    times = request.times if request.transient else None
-    found = jax.device_get(jax.jit(lambda: system.evaluate({}, request.stationary, request.transient, times))())
+def answer(structure: Structure, backend: str, request: Request) -> Answer:
+    system = System(structure, backend)
+    found = jax.device_get(system.evaluate({}, request.stationary, request.transient, request.times))
     failures = [system.reasons(())[found.reason]] if found.status else []
     levels, gradient = {}, {}
     for name, target in request.gradients.items():
@@ -27,7 +27,7 @@ def answer(config: Config, backend: str, request: Request) -> Answer:
     # JAX sorts the keys of a dict.
     stationary = {name: found.stationary[name][()] for name in request.stationary}
     transient = {name: found.transient[name] for name in request.transient}
-    return Answer(system.states, stationary, transient, levels, gradient, failures)
+    return Answer(stationary, transient, levels, gradient, failures)
 
 
 def _differentiate(system: System, target: Target, inputs: dict[str, float]) -> tuple[np.ndarray, np.ndarray, str]:

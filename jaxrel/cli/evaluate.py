@@ -12,24 +12,24 @@ from jaxrel.analysis.sensitivity import elasticity, most_sensitive_first
 from jaxrel.cli.configs import read_config
 from jaxrel.cli.request import Answer, Request, read_request
 from jaxrel.cli.terminal import Exit, print_table, tell
-from jaxrel.config import Config
+from jaxrel.structure import Structure
 
 MAX_TIMES_ACROSS = 8
 
 
 def run(options: Namespace) -> Exit:
-    config = read_config(options)
-    request = read_request(config, options.measure, options.grad, options.by)
+    structure = Structure(read_config(options))
+    request = read_request(structure, options.measure, options.grad, options.by)
 
     from jaxrel.cli.answer import answer  # only now: bad input must not wait for JAX
 
-    found = answer(config, options.backend, request)
+    found = answer(structure, options.backend, request)
     if options.json:
         transient = {"time": request.times, **found.transient}
         document = {"stationary": found.stationary, "transient": transient, "gradient": found.gradient}
         print(json.dumps(_as_json(document), indent=2, allow_nan=False))
     else:
-        _print_tables(config, request, found)
+        _print_tables(structure, request, found)
     for failure in found.failures:
         tell(f"jaxrel: the design failed: {failure}")
     return Exit.DESIGNS_FAILED if found.failures else Exit.DONE
@@ -43,9 +43,10 @@ def _as_json(value: Any) -> Any:
     return float(value) if math.isfinite(value) else None
 
 
-def _print_tables(config: Config, request: Request, found: Answer) -> None:
+def _print_tables(structure: Structure, request: Request, found: Answer) -> None:
+    config = structure.config
     time = "discrete" if config.sections.discrete_time else "continuous"
-    print(f"{config.model.name}: {found.states:,} states, {time} time")
+    print(f"{config.model.name}: {structure.states:,} states, {time} time")
     if found.stationary:
         rows = [[printable(name), readable(value)] for name, value in found.stationary.items()]
         print_table("\nStationary:", rows, left=(0, 1))

@@ -30,7 +30,6 @@ class Request(NamedTuple):
 
 
 class Answer(NamedTuple):
-    states: int
     stationary: dict[str, np.ndarray]
     transient: dict[str, np.ndarray]
     differentiated: dict[str, np.ndarray]  # the values of the measures in `gradient`
@@ -38,13 +37,12 @@ class Answer(NamedTuple):
     failures: list[str]
 
 
-def read_request(config: Config, measures: Sequence[str], gradients: Sequence[str], by: Sequence[str]) -> Request:
+def read_request(structure: Structure, measures: Sequence[str], gradients: Sequence[str], by: Sequence[str]) -> Request:
     if by and not gradients:
         raise ConfigError("--by: name the measure to differentiate with --grad")
-    inputs = _inputs(config, by) if gradients else {}
-    structure = Structure(config)
-    catalogue = structure.measures
+    config, catalogue = structure.config, structure.measures
     targets = {text: _target(structure, text, "--grad") for text in gradients}
+    inputs = _inputs(config, by) if gradients else {}
     if not measures:
         return Request(catalogue.stationary, catalogue.transient if config.times else (), config.times, targets, inputs)
 
@@ -52,7 +50,7 @@ def read_request(config: Config, measures: Sequence[str], gradients: Sequence[st
     for target in (_target(structure, text, "--measure") for text in measures):
         if not target.times:
             stationary.append(target.measure)
-        if (at := target.times or config.times) and catalogue.has_transient(target.measure):
+        if at := target.times or (config.times if target.measure in catalogue.transient else ()):
             transient.append(target.measure)
             times += [time for time in at if time not in times]
     return Request(tuple(dict.fromkeys(stationary)), tuple(dict.fromkeys(transient)), tuple(times), targets, inputs)

@@ -23,8 +23,9 @@ def effects(field: Field) -> Section | None:
     swept = [name for name in field.varying if name not in field.table.optimised]
     if not swept or not field.measures:
         return None
-    names = [*field.measures[:2], *field.table.optimised[:1]]
+    names = field.measures[:2]
     measures = {name: field.numbers(name) for name in names}
+    measures |= {f"optimal {name}": field.numbers(name) for name in field.table.optimised[:1]}
     main = measures[names[0]]
     # Bins of sampled values need enough designs each for their best to mean something.
     bins = min(max(len(main) // 50, FEW), 50)
@@ -35,7 +36,8 @@ def effects(field: Field) -> Section | None:
 
     across = min(max(math.isqrt(len(main) // 6), 4), 50)
     coarse = [_levels(field, levels.name, MAX_CELLS_ACROSS, across) for levels in ranges[:3]]
-    pairs = [*itertools.combinations(coarse, 2), *itertools.combinations(choices[:2], 2)]
+    groups = (sorted(group, key=lambda levels: swept.index(levels.name)) for group in (coarse, choices[:2]))
+    pairs = [pair for group in groups for pair in itertools.combinations(group, 2)]
     pictures = [_heat_map(field, *pair, names[0], main, alone=len(swept) == 2) for pair in pairs]
     split = next((levels for levels in choices if len(levels) <= FEW), None)
     pictures += [_curves(levels, split, measures, alone=len(swept) == 1 + bool(split)) for levels in ranges]

@@ -46,13 +46,13 @@ def trade_off(field: Field) -> Section | None:
     listed = spread_out(rows, MAX_FRONT_ROWS)
     caption = "The front" if len(listed) == len(rows) else f"{len(listed)} designs along the front, with both its ends"
     table = Rows(design_rows(field.selection, field.ranking, listed), caption)
-    return Section(f"{name} against availability", text, [picture(figure, f"{name} against availability.")], [table])
+    return Section(f"{name} against availability", text, [picture(figure, "Each dot is a design.")], [table])
 
 
 def _draw(axes: Axes, designs: np.ndarray, front: np.ndarray, name: str) -> None:
     few = designs.shape[1] < 300
     axes.plot(*_visible(designs), "o", color=GREY, markersize=5 if few else 2, mew=0, rasterized=not few)
-    axes.plot(*front, "o-", color=BLUE, markersize=4)
+    axes.plot(*front, "o:", color=BLUE, markersize=4)
     axes.plot(*front[:, :1], **BEST)
     axes.set(xlabel="availability", ylabel=axis_title(name))
     axes.locator_params("x", nbins=5)
