@@ -79,7 +79,7 @@ class Layout:
         found = json.loads(text)
         require_known_format(found["format_version"], path)
         columns = tuple(
-            Column(**{name: tuple(value) if isinstance(value, list) else value for name, value in column.items()})
+            Column(**column | {"key": tuple(column["key"]), "labels": column["labels"] and tuple(column["labels"])})
             for column in found["columns"]
         )
         return cls(found["designs"], columns, tuple(found["times"]), found["attributes"])

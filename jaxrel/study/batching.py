@@ -1,7 +1,7 @@
 """How many designs go in a batch, and how a batch is spread over devices."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,15 +9,16 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxrel.errors import ConfigError
+from jaxrel.solve.host import threads
+from jaxrel.solve.lanes import LANES
 from jaxrel.study.memory import spell_bytes
 from jaxrel.system import System
 
-_LANES = 8  # designs that the cpu kernel solves at once on each core
-
-# The multiply-adds of a batch, for about a tenth of a second on one device. A kill loses the batch under way.
+# The multiply-adds of a batch, for about a tenth of a second on one core or device. A kill loses the batch under way.
 _KERNEL_WORK = 1e9
 _XLA_CPU_WORK = 2e7
 _ACCELERATOR_WORK = 1e10
+_OVERHEAD = 2000  # what a design costs beside its factorisation
 
 _MOST_ON_CPU = 2**13  # a larger batch falls out of the cache
 _MOST_ON_ACCELERATOR = 2**18
@@ -29,29 +30,46 @@ def resolved_backend(system: System) -> str:
     return "cpu" if jax.default_backend() == "cpu" else "xla"
 
 
-def batch_size(system: System, designs: int, design_bytes: int, solves: float, memory: int) -> int:
+def batch_size(
+    system: System,
+    designs: int,
+    design_bytes: int,
+    solves: float,
+    memory: int,
+    inputs: Sequence[str] = (),
+    designs_per_chain: int = 1,
+) -> int:
     """Return the size of the batches for `designs` designs, each as costly as `solves` stationary solves.
 
     It follows from counts alone, never from timing, so that a resumed run cuts the same batches.
     """
     if design_bytes > memory:
         raise ConfigError(
-            f"--memory: one design of {system.states:,} states needs {spell_bytes(design_bytes)}, "
-            f"and the limit is {spell_bytes(memory)}"
+            f"--memory: one design needs {spell_bytes(design_bytes)}, and the limit is {spell_bytes(memory)}"
         )
-    devices = len(_devices(resolved_backend(system)))
-    if resolved_backend(system) == "cpu":
-        work, most = _KERNEL_WORK, _MOST_ON_CPU
-    elif jax.default_backend() == "cpu":
-        work, most = _XLA_CPU_WORK, _MOST_ON_CPU
+    budget = memory // 2  # the rest is for the rows that wait to be written
+    backend, plan = resolved_backend(system), system.prepare(inputs).network().elimination
+    devices = len(_devices(backend))
+    if plan is None:
+        quick = designs_per_chain  # an iterative solve may take minutes
+    elif backend == "cpu":
+        # Each thread holds the factors of a full set of lanes, however few designs it is given.
+        lane_sets = max(1, budget // (8 * LANES * (len(plan.fill.columns) + 1)))
+        chains = max(LANES, int(_KERNEL_WORK / (solves * (plan.multiply_adds + _OVERHEAD))))
+        chains = chains * threads() if lane_sets >= threads() else lane_sets * LANES
+        quick = min(chains * designs_per_chain, _MOST_ON_CPU)
     else:
-        work, most = _ACCELERATOR_WORK, _MOST_ON_ACCELERATOR
-    # Half of the memory is left for the rows that wait to be written.
-    room = min(memory // 2 // design_bytes, devices * min(most, int(work / (solves * _multiply_adds(system)))))
-    step = next(step for step in (_LANES * devices, devices, 1) if step <= max(1, min(room, designs)))
+        on_cpu = jax.default_backend() == "cpu"
+        work, most = (_XLA_CPU_WORK, _MOST_ON_CPU) if on_cpu else (_ACCELERATOR_WORK, _MOST_ON_ACCELERATOR)
+        quick = devices * min(most, max(1, int(work / (solves * (plan.multiply_adds + _OVERHEAD)))))
+    return _even_size(designs, max(1, min(budget // design_bytes, quick)), devices)
+
+
+def _even_size(designs: int, room: int, devices: int) -> int:
+    """Return a size up to `room` that fills lanes and devices, and leaves little padding in the last batch."""
+    step = next(step for step in (LANES * devices, devices, 1) if step <= min(room, designs))
     steps = math.ceil(designs / step)
-    batches = math.ceil(steps / max(1, room // step))
-    return step * math.ceil(steps / batches)
+    return step * math.ceil(steps / math.ceil(steps / (room // step)))
 
 
 def batched(function: Callable[[Any], Any], size: int, backend: str) -> Callable[[Any], Any]:
@@ -66,7 +84,3 @@ def batched(function: Callable[[Any], Any], size: int, backend: str) -> Callable
 
 def _devices(backend: str) -> list[Any]:
     return jax.local_devices() if backend == "xla" else jax.local_devices()[:1]
-
-
-def _multiply_adds(system: System) -> float:
-    return system.states**1.7

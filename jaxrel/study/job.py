@@ -2,16 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import h5py
 import numpy as np
 
+from jaxrel.config import Config
 from jaxrel.store import Column, Key
+from jaxrel.structure import Structure, shapes_of
 
-if TYPE_CHECKING:
-    from jaxrel.config import Config
-    from jaxrel.structure import Structure
+_KEPT_MOVES = 100_000  # about 50 MB
 
 
 class Outcome(NamedTuple):
@@ -36,6 +36,25 @@ class Evaluator(NamedTuple):
     cost_only: frozenset[str] = frozenset()
 
 
+class Descriptions:
+    """Chains that `Job.columns` has described, kept so that `Job.prepare` need not again. They stay in this process."""
+
+    def __init__(self) -> None:
+        self._structures: dict[str, Structure] = {}
+        self._moves = 0
+
+    def __reduce__(self) -> tuple:
+        return Descriptions, ()
+
+    def describe(self, structure: Structure, inputs: Sequence[str]) -> None:
+        self._moves += len(structure.describe(shapes_of(inputs)).chain.moves)
+        if self._moves <= _KEPT_MOVES:
+            self._structures[structure.config.fingerprint()] = structure
+
+    def take(self, config: Config) -> Structure:
+        return self._structures.pop(config.fingerprint(), None) or Structure(config)
+
+
 class Job(ABC):
     """Must pickle, to reach a cluster's workers. Only `prepare` may import JAX."""
 
@@ -43,15 +62,15 @@ class Job(ABC):
     backend: str = "auto"
 
     @abstractmethod
-    def columns(self, config: "Config", structure: "Structure") -> list[Column]:
+    def columns(self, config: Config, structure: Structure) -> list[Column]:
         """Return the columns that this structure fills. The file has those of all structures."""
 
     @abstractmethod
-    def check(self, columns: Sequence[Column], structure: "Structure") -> None:
+    def check(self, columns: Sequence[Column], structure: Structure) -> None:
         """Raise `ConfigError` if no structure gave a column that was asked for. `structure` is one of them."""
 
     @abstractmethod
-    def prepare(self, config: "Config", inputs: tuple[str, ...], designs: int, memory: int) -> Evaluator:
+    def prepare(self, config: Config, inputs: tuple[str, ...], designs: int, memory: int) -> Evaluator:
         """Make ready for `designs` designs of one structure that differ in `inputs`, with `memory` bytes to work in.
 
         A `ConfigError` from here makes these designs invalid, unless it is about a limit.

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import sys
 import time
 import uuid
 from collections.abc import Iterator
@@ -43,6 +44,10 @@ def run(
 ) -> Summary:
     """Evaluate the designs that `output` still lacks. The arguments are those of `jaxrel.sweep`."""
     started, budget, evaluated = time.perf_counter(), read_memory(memory), 0
+    if "jax" in sys.modules:  # else the 64-bit mode cannot have been turned off
+        from jaxrel.system import require_x64
+
+        require_x64()
     target = Output(output, identity(config, job), overwrite)
     with target.claimed():
         if not target.is_finished():

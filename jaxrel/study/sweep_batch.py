@@ -28,12 +28,11 @@ def evaluator(system: System, request: Request, inputs: tuple[str, ...], designs
     passes = min(len(request.gradients), len(inputs))
     cost_only, backend = system.cost_only(inputs), resolved_backend(system)
     solves = _solves(system, stationary, times) * (1.0 + passes)
-    if backend == "cpu" and solves == 1:
-        solves /= _designs_per_chain(system, cost_only)
+    sharing = _designs_per_chain(system, cost_only) if backend == "cpu" and not passes else 1
     row_bytes = 8 * (len(stationary) + len(transient) * len(times) + (1 + len(request.gradients)) * len(inputs) + 2)
     # A row exists up to four times: in this batch, in the last, and in each as a copy.
     design_bytes = system.bytes_per_design(inputs, stationary, transient, times, passes) + 4 * row_bytes
-    size = batch_size(system, designs if inputs else 1, design_bytes, solves, memory)
+    size = batch_size(system, designs if inputs else 1, design_bytes, solves, memory, inputs, sharing)
     compiled = batched(functools.partial(_design, system, request), size, backend)
     reasons = system.reasons(inputs)
 

@@ -4,7 +4,7 @@ import logging
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from jaxrel.catalogue import Catalogue
@@ -13,7 +13,7 @@ from jaxrel.errors import ConfigError
 from jaxrel.store import Column
 from jaxrel.structure import Structure
 from jaxrel.study.dimensions import batched_inputs
-from jaxrel.study.job import Evaluator, Job
+from jaxrel.study.job import Descriptions, Evaluator, Job
 from jaxrel.study.runner import Summary, run
 
 BACKENDS = ("auto", "cpu", "xla")
@@ -68,6 +68,7 @@ class SweepJob(Job):
     gradients: tuple[Target, ...]
     batched: tuple[str, ...]
     backend: str = "auto"
+    described: Descriptions = field(default_factory=Descriptions)
     kind = "sweep"
 
     @classmethod
@@ -91,6 +92,7 @@ class SweepJob(Job):
         return Request(tuple(stationary), transient, self.times if transient else (), tuple(gradients))
 
     def columns(self, config: Config, structure: Structure) -> list[Column]:
+        self.described.describe(structure, self.batched)
         request = self.request(structure.measures)
         return [
             *(Column(("stationary", name)) for name in request.stationary),
@@ -117,7 +119,7 @@ class SweepJob(Job):
         from jaxrel.study.sweep_batch import evaluator
         from jaxrel.system import System
 
-        system = System(config, self.backend)
+        system = System(self.described.take(config), self.backend)
         request = self.request(system.measures)
         return evaluator(system, request if inputs else request._replace(gradients=()), inputs, designs, memory)
 
