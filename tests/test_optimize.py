@@ -46,6 +46,17 @@ def test_each_design_gets_its_own_optimum_inside_or_on_a_bound(tmp_path, backend
         assert (np.diff(steps_of(path)) > -1e-12).all()
 
 
+@pytest.mark.parametrize("backend", ["cpu", "xla"])
+def test_an_expression_as_the_objective(tmp_path, backend):
+    config = one_unit(minimize="(profit_rate - 9) ** 2 / 50 - log(availability) + sqrt(wage) * exp(-a)")
+    found = optimized(config, tmp_path, backend=backend)
+    peer = minimize_scalar(
+        lambda b: (profit_rate(b) - 9) ** 2 / 50 - np.log(b / (0.5 + b)) + np.sqrt(0.4 * b) * np.exp(-0.5), (1, 2)
+    )
+    assert found["inputs/b"] == pytest.approx(peer.x, rel=1e-6)
+    assert found["optimize/objective"] == pytest.approx(peer.fun, rel=1e-12)
+
+
 def test_the_cheapest_rate_that_meets_a_target_for_each_number_of_units(tmp_path):
     config = one_unit({"policy.units": [1, 2, 3, 4]}, minimize="wage", subject_to=["availability >= 0.999999"])
     found = optimized(config, tmp_path)
@@ -124,7 +135,7 @@ def test_discrete_time_and_a_key_as_the_input(tmp_path):
     found = optimized(case, tmp_path, overrides={"optimize": optimize})
     system = jaxrel.load(case)
     low, high = (system.transient({name: revenue}, [50], ["profit"])["profit"][0] for revenue in (0.0, 1.0))
-    assert found[f"inputs/{name}"] == pytest.approx(low / (low - high), rel=1e-8)
+    assert found[f"inputs/{name}"] == pytest.approx(float(low / (low - high)), rel=1e-8)
     with pytest.raises(ConfigError, match="whole number of steps"):
         optimized(case, tmp_path, overrides={"optimize": optimize | {"minimize": "profit@0.5"}}, overwrite=True)
 

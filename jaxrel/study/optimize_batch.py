@@ -35,6 +35,7 @@ _ENDINGS = {
 _MOST_SEARCHES = 64
 _SOLVES_PER_SEARCH = 10  # as `batch_size` counts them, which aims at a tenth of a second
 _SOLVES_PER_COSTLY_MEASURE = 30
+_LENGTH_IF_CONSTRAINED = 4  # beside a plain search: an infeasible design tries spare starts
 
 
 class Searcher:
@@ -59,13 +60,7 @@ class Searcher:
         self._reporter: Evaluator | None = None
         self._terms = terms = Terms(system, problem, needed if apart else [*needed, *reported])
 
-        count = 1 + len(problem.margins)
-        length = count * (1 + (problem.optimizer is not None) * problem.steps / 50)  # beside the plainest search
-        costly = sum(measure.time is not None or measure.name not in catalogue.default for measure in needed)
-        solves = _SOLVES_PER_SEARCH * (1 + count) * length * (1 + _SOLVES_PER_COSTLY_MEASURE * costly)
-        searches = min(spec.starts * (designs if swept else 1), max(spec.starts, _MOST_SEARCHES // count))
-        needs = system.bytes_per_design(inputs, terms.stationary, terms.transient, terms.times, count)
-        width = batch_size(system, searches, needs + 32 * problem.longest_path, solves, memory)
+        width = _width(system, problem, terms, inputs, designs if swept else 1, memory)
         self.size = max(1, min(width // spec.starts, designs)) if swept else 1
 
         method = Method(spec.starts, spec.seed, problem.steps, problem.optimizer, problem.polish)
@@ -115,6 +110,17 @@ class Searcher:
             columns, *rest, _ = self._reporter.evaluate({name: column[rows] for name, column in values.items()})
             pieces.append((dict(columns), *rest))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: self.size], *pieces)
+
+
+def _width(system: System, problem: Problem, terms: Terms, inputs: tuple[str, ...], designs: int, memory: int) -> int:
+    """Return how many searches run side by side."""
+    starts, count = problem.spec.starts, 1 + len(problem.margins)
+    length = (_LENGTH_IF_CONSTRAINED if problem.margins else 1) * (1 if problem.optimizer is None else 2)
+    costly = sum(time is not None or name not in system.measures.default for name, time in terms.measures)
+    solves = _SOLVES_PER_SEARCH * length * (1 + count) * (1 + _SOLVES_PER_COSTLY_MEASURE * costly)
+    searches = min(starts * designs, max(starts, _MOST_SEARCHES // length))
+    needs = system.bytes_per_design(inputs, terms.stationary, terms.transient, terms.times, count)
+    return batch_size(system, searches, needs + 32 * problem.longest_path, solves, memory, inputs)
 
 
 def _box(config: Config, over: Mapping[str, Range]) -> Box:

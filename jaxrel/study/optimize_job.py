@@ -4,7 +4,7 @@ import dataclasses
 import json
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import h5py
@@ -14,14 +14,13 @@ from jaxrel.config import Config, load_config
 from jaxrel.errors import ConfigError, Status
 from jaxrel.store import Column
 from jaxrel.store.layout import create_column
-from jaxrel.structure import Structure, shapes_of
+from jaxrel.structure import Structure
 from jaxrel.study.job import Evaluator, Job
 from jaxrel.study.optimize_problem import MARGIN, OBJECTIVE, PATH, Objective, Problem
 from jaxrel.study.runner import Summary, run
 from jaxrel.study.sweeping import BACKENDS, SweepJob
 
 MAX_STEPS = 1_000_000
-_KEPT_STRUCTURES, _KEPT_MOVES = 64, 2_000  # some tens of MB at most
 
 
 def optimize(
@@ -66,16 +65,9 @@ class OptimizeJob(Job):
     report: SweepJob  # what `[sweep]` asks for, at each optimum
     identity: dict[str, str]
     backend: str = "auto"
-    described: dict[str, Structure] = field(default_factory=dict)  # by `columns`, so that `prepare` need not again
     kind = "optimize"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"described": {}}
-
     def columns(self, config: Config, structure: Structure) -> list[Column]:
-        chain = structure.describe(shapes_of(self.report.batched)).chain
-        if len(self.described) < _KEPT_STRUCTURES and len(chain.moves) <= _KEPT_MOVES:
-            self.described[config.fingerprint()] = structure
         problem, reported = self.problem, self.report.columns(config, structure)
         try:
             measures = problem.measures(config, structure.measures, self.report.batched)
@@ -99,7 +91,7 @@ class OptimizeJob(Job):
         from jaxrel.study.optimize_batch import Searcher
         from jaxrel.system import System
 
-        system = System(self.described.pop(config.fingerprint(), config), self.backend)
+        system = System(self.report.described.take(config), self.backend)
         searcher = Searcher(system, self.problem, self.report, inputs, designs, memory)
         return Evaluator(searcher.evaluate, searcher.size, searcher.backend)
 
