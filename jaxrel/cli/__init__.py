@@ -1,5 +1,7 @@
 """The `jaxrel` command. A command's module is imported only when it runs, so `--help` waits for nothing."""
 
+import atexit
+import gc
 import io
 import os
 import pkgutil
@@ -19,6 +21,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         options = build_parser().parse_args(argv)
     except SystemExit as stop:
         return Exit.BAD_INPUT if stop.code else Exit.DONE
+    is_study = "overwrite" in options
+    if argv is None:  # the process is ours
+        # Searching all that JAX and Numba define for garbage takes a quarter of a short run, at import and at exit.
+        atexit.register(gc.freeze)
+        if not is_study:
+            gc.set_threshold(500_000)
     try:
         status = pkgutil.resolve_name(f"{__name__}.{options.handler}")(options)
         sys.stdout.flush()
@@ -37,5 +45,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         tell("jaxrel: error: out of memory")
         return Exit.TROUBLE
     except KeyboardInterrupt:
-        tell(f"jaxrel: interrupted{'; run the same command to carry on' if 'overwrite' in options else ''}")
+        tell(f"jaxrel: interrupted{'; run the same command to carry on' if is_study else ''}")
         return Exit.INTERRUPTED
