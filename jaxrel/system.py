@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import find_top_trace
 
 from jaxrel.catalogue import BREAK_EVEN, Catalogue
 from jaxrel.config import Config, load_config
@@ -23,6 +24,14 @@ from jaxrel.structure import Inputs, Shapes, Structure, shapes_of
 BACKENDS = ("auto", "cpu", "xla")
 Measures = dict[str, jax.Array]
 
+# For one design on the CPU kernel, XLA's share of the work is so small that optimising it would take most of the time.
+HASTY_COMPILE = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_llvm_disable_expensive_passes": True,
+}
+
 
 class Evaluation(NamedTuple):
     """One design. `status` is a `Status` code, and `reason` indexes `System.reasons`."""
@@ -35,7 +44,9 @@ class Evaluation(NamedTuple):
 
 def require_x64() -> None:
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-        raise ConfigError('jaxrel needs JAX\'s 64-bit mode, which is off: call jax.config.update("jax_enable_x64", True)')
+        raise ConfigError(
+            'jaxrel needs JAX\'s 64-bit mode, which is off: call jax.config.update("jax_enable_x64", True)'
+        )
 
 
 class System:
@@ -60,6 +71,11 @@ class System:
     @property
     def discrete(self) -> bool:
         return self.config.sections.discrete_time
+
+    @property
+    def on_cpu_kernel(self) -> bool:
+        """Whether, on this machine's default device, the solves run in the CPU kernel."""
+        return self.backend == "cpu" or (self.backend == "auto" and jax.default_backend() == "cpu")
 
     @property
     def states(self) -> int:
@@ -94,9 +110,11 @@ class System:
         long_run = self._names(stationary, catalogue.stationary, catalogue.has_stationary, "stationary")
         timed = self._names(transient, catalogue.transient, catalogue.has_transient, "transient")
         times = checked_times(self.config.times if times is None else times, self.discrete) if timed else None
-        key = (prepared.shapes, long_run, timed)
+        hasty = self.on_cpu_kernel and type(find_top_trace(())).__name__ == "EvalTrace"  # outside any transformation
+        key = (prepared.shapes, long_run, timed, hasty)
         if key not in self._compiled:
-            self._compiled[key] = jax.jit(partial(_trace, prepared, self.backend, long_run, timed))
+            function = partial(_trace, prepared, self.backend, long_run, timed)
+            self._compiled[key] = jax.jit(function, compiler_options=HASTY_COMPILE if hasty else None)
         first, second, *verdict = self._compiled[key]([arrays[name] for name, _ in prepared.shapes], times)
         return Evaluation(dict(zip(long_run, first, strict=True)), dict(zip(timed, second, strict=True)), *verdict)
 
@@ -124,18 +142,26 @@ class System:
         """An upper estimate of the memory that one more design in a batch takes, with this many measures' gradients."""
         prepared = self.prepare(inputs)
         network, outputs = prepared.network(), len(stationary) + 2 * len(transient) * len(times)
-        features = len(prepared.readout(network, prepared.catalogue.means).nodes)
+        means = [name for name in stationary if name in prepared.catalogue.means]
+        # Beside these, a measure has at most one feature for each node.
+        others = len(stationary) - len(means) + len(transient)
+        features = (
+            (len(prepared.readout(network, means).nodes) if means else 0)
+            + min(others, 8) * len(prepared.tape.kinds)
+            + others
+        )
         numbers = 4 * (len(prepared.tape.kinds) + outputs + features * (1 + 2 * len(times) * bool(transient)))
         moments = sum(name in prepared.catalogue.moments for name in transient)
         numbers += 8 * network.size * len(times) * bool(moments) + 400 * features * (BREAK_EVEN in stationary)
-        on_device = self.backend == "xla" or (self.backend == "auto" and jax.default_backend() != "cpu")
-        if on_device and network.elimination:
+        if not self.on_cpu_kernel and network.elimination:
             marching = bool(transient) or BREAK_EVEN in stationary
             numbers += 4 * len(network.elimination.fill.columns) + 12 * network.size
             numbers += marching * (1 + 3 * moments) * (20 * network.size + 100 * features + 400 * (len(times) + 1))
         return 8 * numbers * (1 + gradients)
 
-    def on_host(self, values: Mapping[str, np.ndarray], measures: Sequence[str], by: Sequence[str] = ()) -> Means | None:
+    def on_host(
+        self, values: Mapping[str, np.ndarray], measures: Sequence[str], by: Sequence[str] = ()
+    ) -> Means | None:
         """Gauges, event rates and `profit_rate` of a batch of scalar inputs, with their derivatives `by` some of them.
 
         This compiles nothing, so it suits a few designs each of many structures. It gives None for other measures.
@@ -156,7 +182,9 @@ class System:
         names = default if given is None else tuple(dict.fromkeys([given] if isinstance(given, str) else given))
         for name in names:
             if not known(name):
-                raise ConfigError(f"measures: no {kind} measure is called {name!r}{self.measures.suggestion(str(name))}")
+                raise ConfigError(
+                    f"measures: no {kind} measure is called {name!r}{self.measures.suggestion(str(name))}"
+                )
         return names
 
 

@@ -29,7 +29,7 @@ def check_chain(chain: Chain) -> None:
         for state, rate in _distinct(matrices.transitions(chain)):
             require_nonnegative(rate, _place(chain, state), "a move from it is negative or not finite")
     if chain.discrete:
-        for state, total in _distinct(matrices.outflow(chain, lambda term: 1.0)):
+        for state, total in _distinct(matrices.row_sums(chain.moves, chain.size)):
             require_nonnegative(1 + TYPING_SLACK - total, _place(chain, state), "its moves' chances sum past 1")
 
 

@@ -40,7 +40,7 @@ def moves(chain: Chain, weight: Weight = lambda term: 1.0) -> Sparse:
     """The weighted moves, those from a state to itself included."""
     if (entries := count_entries(chain)) > limits.MAX_FORMED_ENTRIES:
         raise ConfigError(
-            f"the chain has {entries:,} entries, and at most {limits.MAX_FORMED_ENTRIES:,} can be written out"
+            f"the chain has {entries:,} entries, and the limit for writing it out is {limits.MAX_FORMED_ENTRIES:,}"
         )
     return expand(chain.moves, (chain.size, chain.size), weight)
 
@@ -51,13 +51,11 @@ def transitions(chain: Chain) -> Sparse:
     return matrix.take(matrix.rows != matrix.columns)
 
 
-def outflow(chain: Chain, weight: Weight) -> Sparse:
-    """The row sums of the weighted moves, found without expanding them."""
+def row_sums(terms: Iterable[Term], size: int, weight: Weight = lambda term: 1.0) -> Sparse:
+    """Those of the weighted terms, found without expanding them."""
     summed = cache(Sparse.row_sums)
-    terms = (
-        Term(term.source, 0, tuple(map(summed, term.factors)), term.events) for term in chain.moves if weight(term)
-    )
-    return expand(terms, (chain.size, 1), weight)
+    columns = (Term(term.source, 0, tuple(map(summed, term.factors)), term.events) for term in filter(weight, terms))
+    return expand(columns, (size, 1), weight)
 
 
 def count_of(*events: str) -> Weight:
@@ -75,7 +73,7 @@ def gauge_vector(chain: Chain, name: str) -> Sparse:
 
 def event_vector(chain: Chain, event: str) -> Sparse:
     """The rate of an event in each state."""
-    return outflow(chain, count_of(event))
+    return row_sums(chain.moves, chain.size, count_of(event))
 
 
 def profit_vector(chain: Chain) -> Sparse:

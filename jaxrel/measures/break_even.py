@@ -62,8 +62,13 @@ def _search(design: Design) -> jax.Array:
         close = crossed & (width <= (1.0 if discrete else 1e-6 * times[after]))
         settled = (abs(found["profit_rate"] - long_run) <= 1e-10 * bound).all() & (long_run <= 0)
         never = ~crossed & (settled | (search.end > _HORIZON * span / _POINTS))
-        answer = jnp.select([jnp.isnan(profit[0]), close, never], [jnp.nan, times[after] - share * width, jnp.inf], -1.0)
-        begin, end = jnp.where(crossed, times[before], search.end), jnp.where(crossed, times[after], _WIDENING * search.end)
+        answer = jnp.select(
+            [jnp.isnan(profit[0]), close, never], [jnp.nan, times[after] - share * width, jnp.inf], -1.0
+        )
+        begin, end = (
+            jnp.where(crossed, times[before], search.end),
+            jnp.where(crossed, times[after], _WIDENING * search.end),
+        )
         return _Search(begin, end, crossed, answer)
 
     return lax.while_loop(lambda search: search.answer < 0, look, _Search(0 * span, span, span < 0, -span)).answer

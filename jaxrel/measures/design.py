@@ -58,7 +58,9 @@ class Design:
         """Where a run begins, if not at the chain's start, and whether it ever does."""
         if not passage.after:
             return None, True
-        flow = self.sojourn(self.prepared.network(), self.prepared.arrivals(passage.after, self.prepared.network(passage)))
+        flow = self.sojourn(
+            self.prepared.network(), self.prepared.arrivals(passage.after, self.prepared.network(passage))
+        )
         return flow[:-1] / jnp.where(flow.sum() > 0, flow.sum(), 1.0), flow.sum() > 0
 
     def forward(self, function: Callable[..., jax.Array], times: jax.Array, *others: jax.Array) -> jax.Array:

@@ -13,7 +13,8 @@ from jaxrel.chain.builder import Passage
 from jaxrel.errors import ConfigError, Status
 from jaxrel.measures.readout import Readout
 from jaxrel.plan.factored import FactoredNetwork
-from jaxrel.plan.network import FormedNetwork, Network
+from jaxrel.plan.formed import FormedNetwork
+from jaxrel.plan.network import Network
 from jaxrel.structure import Structure
 from jaxrel.symbolic import Sparse
 from jaxrel.symbolic.evaluate import evaluate
@@ -30,7 +31,10 @@ class Prepared:
     def __init__(self, structure: Structure, shapes: tuple) -> None:
         self.shapes, self.tape, self.chain = structure.describe(shapes)
         self.catalogue: Catalogue = structure.measures
-        self._config, self._checks = structure.config, list({check[:2]: check for check in self.tape.checks[::-1]}.values())
+        self._config, self._checks = (
+            structure.config,
+            list({check[:2]: check for check in self.tape.checks[::-1]}.values()),
+        )
         self._checks.reverse()
         self.cost_only = structure.cost_only(dict(shapes))
         self._made: dict[Hashable, Any] = {}
@@ -43,10 +47,13 @@ class Prepared:
         return self._made[key]
 
     def network(self, passage: Passage | None = None) -> Network:
-        if self._moves is None:
-            return self.once(passage, lambda: FactoredNetwork(self.chain, passage))
-        moves = self._moves
-        return self.once(passage, lambda: FormedNetwork(self.chain, passage, moves, self._typical))
+        """Written out if a direct solve is within the limits, and else in factors."""
+
+        def make() -> Network:
+            formed = None if self._moves is None else FormedNetwork(self.chain, passage, self._moves, self._typical)
+            return formed if formed and formed.elimination else FactoredNetwork(self.chain, passage)
+
+        return self.once(passage, make)
 
     def readout(self, network: Network, names: Sequence[str]) -> Readout:
         """For gauges, event rates and `profit_rate`."""
@@ -87,7 +94,7 @@ class Prepared:
 
     @cached_property
     def _moves(self) -> Sparse | None:
-        return matrices.moves(self.chain) if matrices.count_entries(self.chain) <= limits.MAX_FORMED_ENTRIES else None
+        return matrices.moves(self.chain) if matrices.count_entries(self.chain) <= limits.MAX_DIRECT_ENTRIES else None
 
     def _vector(self, name: str) -> Sparse:
         def make() -> Sparse:

@@ -18,7 +18,9 @@ def transient_measures(design: Design, names: Sequence[str], times: jax.Array) -
     catalogue, order = design.prepared.catalogue, jnp.argsort(times)
     ascending, survivals = times[order], catalogue.survivals
     lasting = {name: "reliability" if name == "hazard" else name for name in names}
-    found = count_moments(design, {name: catalogue.moments[name] for name in names if name in catalogue.moments}, ascending)
+    found = count_moments(
+        design, {name: catalogue.moments[name] for name in names if name in catalogue.moments}, ascending
+    )
     for survival in dict.fromkeys(name for name in lasting.values() if name in survivals):
         found[survival], hazard = _survival(design, catalogue.passages[survivals[survival]], ascending)
         if survival == "reliability":

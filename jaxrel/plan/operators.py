@@ -1,11 +1,16 @@
 """Matrices that are linear in a short vector of weights, and the three products that they take part in."""
 
 from enum import Enum
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxrel.symbolic import ONE, Sparse
+
+if TYPE_CHECKING:
+    from jaxrel.plan.factored import FactoredOperator
+
+Linear: TypeAlias = "Operator | FactoredOperator"
 
 
 class Product(Enum):

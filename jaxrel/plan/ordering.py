@@ -1,51 +1,74 @@
 """The order in which states are eliminated: greedy Markowitz, on the unsymmetric graph."""
 
 import heapq
+from typing import Any
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from jaxrel import limits
-from jaxrel.plan.compiled import compiled
+from jaxrel.plan.compiled import compiled, kernel
+
+_BIT_MATRIX = 12_000  # states; with no more than this left, rows of bits are quicker than lists, and small enough
+_1, _6, _63 = np.uint64(1), np.uint64(6), np.uint64(63)
 
 
 def elimination_order(size: int, sources: np.ndarray, targets: np.ndarray, last: int | None) -> np.ndarray | None:
     """Order the states of a graph without repeated edges, or return None if the factors would be too large."""
     late = np.zeros(size, bool)
-    if size > 20_000:
+    if size > 2 * _BIT_MATRIX:
         # Each elimination next to a hub would scan all its neighbours.
         late = np.bincount(sources, minlength=size) + np.bincount(targets, minlength=size) > 10 * np.sqrt(size)
     if last is not None:
         late[last] = True
     kept = ~(late[sources] | late[targets])
-    owners = np.concatenate([sources[kept], size + targets[kept]])
-    pool = np.concatenate([targets[kept], sources[kept]])[np.argsort(owners, kind="stable")].astype(np.int32)
-    length = np.bincount(owners, minlength=2 * size)
-    step = np.full(size, size)
-    if not _markowitz(pool, np.cumsum(length) - length, length, late, step, limits.MAX_FILL, limits.MAX_MULTIPLY_ADDS):
+    sources, targets = sources[kept].astype(np.int32), targets[kept].astype(np.int32)
+    step, budget = np.full(size, size), np.array([limits.MAX_FILL, limits.MAX_MULTIPLY_ADDS])
+    if size > _BIT_MATRIX:
+        owners = np.concatenate([sources, size + targets])
+        pool, length = (
+            np.append(targets, sources)[np.argsort(owners, kind="stable")],
+            np.bincount(owners, minlength=2 * size),
+        )
+        sources, targets = _by_lists(pool, np.cumsum(length) - length, length, late, step, budget)
+    if budget.min() < 0:
         return None
-    return np.lexsort((length[:size] * length[size:], step, np.arange(size) == last, late))
+    rest = np.flatnonzero(~late & (step == size))
+    number, bits = np.zeros(size, np.uint64), np.zeros((2, len(rest), len(rest) // 64 + 1), np.uint64)
+    number[rest], turn = np.arange(len(rest)), np.zeros(len(rest), int)
+    _by_bits(number[sources], number[targets], bits, np.zeros((5, len(rest)), np.int32), turn, budget)
+    step[rest] = size + turn
+    return np.lexsort((step, np.arange(size) == last, late)) if budget.min() >= 0 else None
+
+
+@kernel
+def _affordable(budget: np.ndarray, outward: int, inward: int, left: int) -> bool:
+    """Pay for a pivot, unless those that are left, being at least as dear, would overrun the fill or the work."""
+    budget[0] -= outward + inward
+    budget[1] -= outward * inward
+    if (outward + inward) * left > 2 * budget[0] or outward * inward * left > 3 * budget[1]:
+        budget[0] = -1
+    return budget[0] >= 0
 
 
 @compiled
-def _markowitz(
-    pool: np.ndarray, begin: np.ndarray, length: np.ndarray, late: np.ndarray, step: np.ndarray, fill: int, work: int
-) -> bool:
-    """Number the states in `step` until the rest are dense. List v holds v's successors, size + v its predecessors."""
+def _by_lists(
+    pool: np.ndarray, begin: np.ndarray, length: np.ndarray, late: np.ndarray, step: np.ndarray, budget: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Number states in `step`, and return the edges among the rest. List v has v's successors, size + v the others."""
     size, used, room = len(step), len(pool), length.copy()
     mark, stamp = np.zeros(size, np.int64), 0
     heap = [length[v] * length[size + v] * size + v for v in range(size) if not late[v]]
     heapq.heapify(heap)
-    left, done = len(heap), 0
-    while left:
+    left = len(heap)
+    while left > _BIT_MATRIX:
         cost, pivot = divmod(heapq.heappop(heap), size)
         if step[pivot] < size or cost != length[pivot] * length[size + pivot]:
             continue
-        degree = length[pivot] + length[size + pivot]
-        if cost * left > 3 * work or degree * left > 2 * fill:
-            return False
-        if 2 * cost > left * left:
-            break
-        step[pivot], done, left, work, fill = done, done + 1, left - 1, work - cost, fill - degree
+        if not _affordable(budget, length[pivot], length[size + pivot], left):
+            return pool[:0], pool[:0]
+        step[pivot], left = size - left, left - 1
         for side in (0, size):
             offered, neighbours = pivot + side, pivot + size - side
             for at in range(length[neighbours]):
@@ -61,17 +84,69 @@ def _markowitz(
                     used += room[own]
                 stamp += 1
                 mark[state], end = stamp, begin[own]
-                for other in pool[begin[own] : begin[own] + length[own]]:
-                    mark[other], pool[end] = stamp, other
+                for entry in range(begin[own], begin[own] + length[own]):
+                    other = pool[end] = pool[entry]
+                    mark[other] = stamp
                     end += other != pivot
-                for other in pool[begin[offered] : begin[offered] + length[offered]]:
-                    pool[end] = other
+                for entry in range(begin[offered], begin[offered] + length[offered]):
+                    other = pool[end] = pool[entry]
                     end += mark[other] != stamp
                 length[own] = end - begin[own]
         for own in (pivot, pivot + size):
             for state in pool[begin[own] : begin[own] + length[own]]:
                 heapq.heappush(heap, length[state] * length[size + state] * size + state)
-    return True
+            length[own] = 0
+    sources, targets, end = np.empty(length[:size].sum(), np.int32), np.empty(length[:size].sum(), np.int32), 0
+    for source in range(size):
+        for entry in range(begin[source], begin[source] + length[source]):
+            sources[end], targets[end], end = source, pool[entry], end + 1
+    return sources, targets
+
+
+@intrinsic
+def _ones_in(_: Any, word: Any) -> Any:
+    return types.int64(types.uint64), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
+
+
+@kernel
+def _by_bits(
+    sources: np.ndarray, targets: np.ndarray, bits: np.ndarray, work: np.ndarray, turn: np.ndarray, budget: np.ndarray
+) -> None:
+    """Number all the states in `turn`. `bits[0, v]` comes to hold v's successors, and `bits[1, v]` its predecessors."""
+    size, degree, neighbours, costs = len(turn), work[:2], work[2:4], work[4]
+    for edge in range(len(sources)):
+        for side, state, other in ((0, sources[edge], targets[edge]), (1, targets[edge], sources[edge])):
+            bits[side, state, other >> _6] |= _1 << (other & _63)
+            degree[side, state] += 1
+    for state in range(size):
+        costs[state] = degree[0, state] * degree[1, state]
+    for done in range(size):
+        least, pivot = costs[0], 0
+        for state in range(size):
+            least = min(least, costs[state])
+        while costs[pivot] != least:
+            pivot += 1
+        if not _affordable(budget, np.int64(degree[0, pivot]), np.int64(degree[1, pivot]), size - done):
+            return
+        turn[pivot], costs[pivot] = done, size * size
+        for side in range(2):
+            offered, found = bits[side, pivot], 0
+            for index in range(len(offered)):
+                word = bits[1 - side, pivot, index]
+                while word:
+                    state = neighbours[side, found] = 64 * index + _ones_in(~word & (word - _1))
+                    row, count, word, found = bits[side, state], 0, word & (word - _1), found + 1
+                    for other in range(len(row)):
+                        row[other] |= offered[other]
+                        count += _ones_in(row[other])
+                    for other in (state, pivot):
+                        bit = row[other >> 6] & _1 << np.uint64(other & 63)
+                        row[other >> 6] ^= bit
+                        count -= bit != 0
+                    degree[side, state] = count
+        for side in range(2):
+            for state in neighbours[side, : degree[1 - side, pivot]]:
+                costs[state] = degree[0, state] * degree[1, state]
 
 
 def likely_state(sources: np.ndarray, targets: np.ndarray, rates: np.ndarray, start: np.ndarray) -> int:

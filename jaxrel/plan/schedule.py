@@ -38,7 +38,7 @@ def schedule_program(program: Program, weights: int, kept: np.ndarray) -> tuple[
 
 def schedule_sweep(sweep: Sweep) -> Schedule:
     """`x` is the states and then a 0, the factors begin with a 1, and the scales are the states' and then a 1."""
-    size, own = len(sweep.states), sweep.starts[:-1]
+    size, own = len(sweep.states), sweep.starts[:-1].astype(int)
     starts = sweep.starts + np.arange(size + 1, dtype=np.uint32)
     terms = np.insert(sweep.places, own, 0), np.insert(sweep.sources, own, sweep.states)
     operations = starts, *terms, sweep.states.astype(np.int64), sweep.states
@@ -68,7 +68,12 @@ def _schedule(
         filled[steps[order], np.arange(count) - np.searchsorted(steps[order], steps[order])] = values[order]
         return np.moveaxis(filled, 1, -1).copy()
 
-    tables = table(left, 0), table(rows[right], zero), table(scales, unit), table(rows[outputs], size + np.arange(width))
+    tables = (
+        table(left, 0),
+        table(rows[right], zero),
+        table(scales, unit),
+        table(rows[outputs], size + np.arange(width)),
+    )
     return Schedule(*tables, size), rows[kept]
 
 
@@ -101,7 +106,10 @@ def _place(
             terms, step = (pending - 2) % (ARITY - 1) + 2 if pending > 1 else 1, 0
             for term in range(terms):
                 if given < length and (partial == made or times[order[given]] <= ready[variables + partial]):
-                    new_left[made, term], new_right[made, term] = left[first + order[given]], right[first + order[given]]
+                    new_left[made, term], new_right[made, term] = (
+                        left[first + order[given]],
+                        right[first + order[given]],
+                    )
                     step, given = max(step, times[order[given]]), given + 1
                 else:
                     new_right[made, term] = variables + partial

@@ -57,7 +57,9 @@ class DirectFactors(ABC):
         centred, free = self._with_limit(1.0, vector, -1.0, on_row), self._unpinned
         scaled = self.inverse_pivots * free
         first, second = (scaled, free) if on_row else (free, scaled)
-        (pinned,) = self.sweep(Pass((on_row, False)), [self.guarded_sweep(Pass((on_row, True)), centred, first)], second)
+        (pinned,) = self.sweep(
+            Pass((on_row, False)), [self.guarded_sweep(Pass((on_row, True)), centred, first)], second
+        )
         return self._with_limit(1.0, pinned, -1.0, on_row)
 
     def _with_limit(self, own: float, vector: Vector, share: float, on_row: bool) -> Vector:

@@ -73,7 +73,9 @@ class Evolution(Task):
         if not dense:
             return results
         stuck = engine.xp.isnan(results[:, :1]) & engine.xp.isfinite(weights.sum(1, keepdims=True) + times[:, -1:])
-        return engine.each(stuck, lambda *design: self._squared(engine, *design), [weights, times, *blocks, *coupled], results)
+        return engine.each(
+            stuck, lambda *design: self._squared(engine, *design), [weights, times, *blocks, *coupled], results
+        )
 
     def _squared(self, engine: Engine, weights: Any, times: Any, *others: Any) -> Any:
         """One design by repeated squaring, which a period that never dies away does not trouble."""
@@ -115,6 +117,12 @@ def _powers(engine: Engine, matrix: Any, size: int, start: Any, readout: Any, ti
         power = xp.where(own, power / xp.where(own, power, 0.0).sum(axis=1, keepdims=True), power)
         return left // 2, power, summed, laws, totals
 
-    state = times, matrix, xp.asarray(readout), xp.tile(start, (len(times), 1)), xp.zeros((len(times), readout.shape[1]))
+    state = (
+        times,
+        matrix,
+        xp.asarray(readout),
+        xp.tile(start, (len(times), 1)),
+        xp.zeros((len(times), readout.shape[1])),
+    )
     *_, laws, totals = engine.loop(lambda state: (state[0] > 0).any(), square, state)
     return xp.stack([laws @ readout, totals])

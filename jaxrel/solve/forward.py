@@ -37,7 +37,9 @@ def through_jacobian(function: Callable[..., jax.Array]) -> Callable[..., jax.Ar
 
         def jacobian(*arguments: jax.Array) -> jax.Array:
             def of_live(joined: jax.Array) -> jax.Array:
-                return function(*(dict(enumerate(arguments)) | dict(zip(live, jnp.split(joined, cuts), strict=True))).values())
+                return function(
+                    *(dict(enumerate(arguments)) | dict(zip(live, jnp.split(joined, cuts), strict=True))).values()
+                )
 
             return jax.jacfwd(of_live)(jnp.concatenate([arguments[place] for place in live]))
 

@@ -1,31 +1,20 @@
 """Run a task on NumPy arrays, on all cores. Nothing here calls JAX."""
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from jaxrel.errors import ConfigError
 from jaxrel.solve.cpu import CpuEngine
 from jaxrel.solve.engine import Engine
 from jaxrel.solve.lanes import LANES
 from jaxrel.solve.paths import Paths
 from jaxrel.solve.task import Task
+from jaxrel.solve.threads import share, threads
 
 _CACHE = 1 << 18  # numbers that one thread works on at a time, if the designs are small
 _TURN = 2_000_000  # multiply-adds that are worth handing to a thread
-
-
-def threads() -> int:
-    """As many as the process has cores, or as JAXREL_THREADS says."""
-    if given := os.environ.get("JAXREL_THREADS"):
-        if not given.isdecimal() or not int(given):
-            raise ConfigError(f"JAXREL_THREADS: must be a positive whole number, not {given!r}")
-        return int(given)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_on_host(task: Task, *operands: np.ndarray, many: bool = True) -> np.ndarray:
@@ -59,7 +48,10 @@ def _run(task: Task, operands: list[np.ndarray], many: bool) -> np.ndarray:
     if plan is None:
         from jaxrel.solve.iterative import IterativeEngine  # SciPy's solvers are slow to import
 
-        _share(designs, 1, in_lanes, IterativeEngine)
+        engine = IterativeEngine()
+        with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
+            for design in range(designs):  # each product uses all the cores
+                in_lanes(engine, slice(design, design + 1))
         return out
     work: Callable[[Any, slice], None] = in_lanes
     groups = _CACHE // LANES // (len(plan.fill.columns) + task.held())
@@ -69,28 +61,5 @@ def _run(task: Task, operands: list[np.ndarray], many: bool) -> np.ndarray:
         def work(engine: CpuEngine, part: slice) -> None:
             engine.sojourn_sums(task.network, task.readout, weights[part], out[part])
 
-    _share(designs, LANES * max(min(groups, designs // LANES // threads()), 1), work, lambda: CpuEngine(many))
+    share(designs, LANES * max(min(groups, designs // LANES // threads()), 1), work, lambda: CpuEngine(many))
     return out
-
-
-def _share(designs: int, turn: int, work: Callable[[Any, slice], None], make_engine: Callable[[], Engine]) -> None:
-    """Threads take turns from one queue, so that a core which is busy elsewhere holds nobody up."""
-    firsts = iter(range(0, designs, turn))
-
-    def serve() -> None:
-        engine = make_engine()
-        with np.errstate(all="ignore"):
-            for first in firsts:
-                work(engine, slice(first, min(first + turn, designs)))
-
-    helpers = [_pool(os.getpid()).submit(serve) for _ in range(min(threads(), -(-designs // turn)) - 1)]
-    serve()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """A forked process inherits no threads, so each has its own pool."""
-    return ThreadPoolExecutor(1024, "jaxrel")

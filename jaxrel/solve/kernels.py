@@ -55,7 +55,11 @@ def eliminate(
         store(work, row, zero)
     for row in range(len(diagonal)):
         for term in range(given[row], given[row + 1]):
-            store(work, targets[term], load(work, targets[term]) + spread(coefficients[term]) * load(values, weights[term]))
+            store(
+                work,
+                targets[term],
+                load(work, targets[term]) + spread(coefficients[term]) * load(values, weights[term]),
+            )
         for entry in range(starts[row], diagonal[row]):
             state = columns[entry]
             multiplier = load(work, state) * load(factors, diagonal[state])

@@ -65,7 +65,9 @@ def march(chain: BlockChain, read: Read, blocks: Blocks, times: Vector, turns: i
         limit = xp.minimum(state.allowed, xp.maximum(_GROWTH * state.verified, _SEEN / frequency))
         limit = xp.where(plain, capacity, xp.floor(limit) if discrete else limit)
         covered = going & (gaps <= xp.where(plain, limit, xp.minimum(limit, 3 * gap))) & (state.served + window < count)
-        reach = xp.where(going, xp.where(covered[:, :1], xp.where(covered, gaps, 0.0).max(1, keepdims=True), limit), 0.0)
+        reach = xp.where(
+            going, xp.where(covered[:, :1], xp.where(covered, gaps, 0.0).max(1, keepdims=True), limit), 0.0
+        )
         # A rational step cannot serve a time that is near its beginning, so the next begins early.
         length = xp.where(plain, reach, xp.minimum(gap, reach))
         offsets = xp.concatenate([length, xp.where(covered, gaps, length)], axis=1)

@@ -114,7 +114,10 @@ def _expansion(xp: Any, offsets: Vector, gain: Vector, decay: Vector, discrete: 
     if discrete:
         # Faster modes than these are gone: the plain steps that came first have seen to that.
         relative = xp.where(exponent.real < -45, 0.0, rates / (1 - decay[..., None]))
-        exponent, kept = xp.where(exponent.real < -45, -45.0, times * _log1p(xp, relative)), xp.exp(offsets * xp.log1p(-decay))
+        exponent, kept = (
+            xp.where(exponent.real < -45, -45.0, times * _log1p(xp, relative)),
+            xp.exp(offsets * xp.log1p(-decay)),
+        )
     change = xp.exp(exponent) - 1
     samples = xp.stack([change, change / rates - times], axis=1) / (_ELLIPSE - 1)
     coefficients = (xp.fft.fft(samples, 2 * _SAMPLES)[..., :_SAMPLES] * _PHASES).real

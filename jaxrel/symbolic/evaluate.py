@@ -50,7 +50,9 @@ def evaluate(
         return getattr(xp, _FUNCTIONS[kind])(left, *others)
 
     for level in _levels(tape, needed):
-        values = xp.concatenate([values, *(compute(k, [tape.operands[n] for n in group]) for k, group in level.items())])
+        values = xp.concatenate(
+            [values, *(compute(k, [tape.operands[n] for n in group]) for k, group in level.items())]
+        )
         for group in level.values():
             place |= {node: index for index, node in enumerate(group, len(place))}
     return take(values, np.array([place[node] for node in wanted], np.int32))

@@ -30,6 +30,6 @@ def take(values: Any, index: np.ndarray) -> Any:
     """`values[index]` for indices known to be in range, which spares JAX its guards."""
     if isinstance(values, np.ndarray):
         return values[index]
-    if index.ndim == 1 and len(index) and np.array_equal(index, np.arange(index[0], index[0] + len(index))):
-        return values[index[0] : index[0] + len(index)]
+    if isinstance(index, np.ndarray) and index.ndim == 1 and len(index) and (np.diff(index.astype(int)) == 1).all():
+        return values[int(index[0]) : int(index[-1]) + 1]
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
