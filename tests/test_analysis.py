@@ -143,6 +143,7 @@ def test_a_file_with_a_part_missing_is_refused(tmp_path):
         jaxrel.open_results(tmp_path / "grid.h5")
 
 
-def test_an_availability_keeps_its_nines():
+def test_numbers_keep_their_nines_and_their_whole_digits():
     assert readable(1 - 1.234e-9) == "0.999999998766"
     assert readable(-0.0) == "0"
+    assert readable(16760.3, 4) == "16760"

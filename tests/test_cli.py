@@ -110,6 +110,12 @@ def test_eval_says_how_good_an_approximation_is(run):
     assert "wear" in printed.err and "phases" in printed.err
 
 
+@pytest.mark.parametrize(("axis", "noted"), [("life", True), ("wear.shape", False), ("spare", False)])
+def test_a_sweep_notes_only_the_approximations_that_all_its_designs_share(run, axis, noted):
+    weibull = "--set wear.family=weibull --set wear.shape=spare"
+    assert ("phases" in run(f"sweep unit.toml -o out.h5 {weibull} --set sweep.grid.{axis}=[2]").err) is noted
+
+
 def test_sweep_prints_the_best_designs_and_counts_the_failed(run):
     config = UNIT + "[sweep.grid]\nmend = [10, -1, 2, 5]\n"
     printed = run("sweep unit.toml -o out.h5", config=config, status=3)
@@ -158,7 +164,7 @@ BAD_INPUT = {
     "eval unit.toml --json --set life=-3": "wear.mean",
     "eval unit.toml --backend gpu": "invalid choice",
     "eval unit.toml --measure availabilty": "did you mean 'availability'",
-    "eval unit.toml --measure profit@-1": "not negative",
+    "eval unit.toml --measure profit@-1": "at least 0",
     "eval unit.toml --measure profit --set transient.times=[]": "needs a time",
     "eval unit.toml --grad mean_time_to_failure@3": "does not depend on time",
     "eval unit.toml --grad availability --by policy.units": "shapes the state space",

@@ -20,8 +20,11 @@ def readable(value: Any, digits: int = 7) -> str:
     if isinstance(value, bool | np.bool_):
         return "true" if value else "false"
     if isinstance(value, float | np.floating):
+        value = float(value)
         if 1e-14 < 1 - value < 0.01:
             digits = max(digits, min(16, 3 - math.floor(math.log10(1 - value))))
+        if 1 <= abs(value) < 1e9:
+            digits = max(digits, len(f"{abs(value):.0f}"))  # 16760 reads better than 1.676e+04
         return f"{value + 0.0:.{digits}g}"
     return printable(str(value))
 

@@ -1,6 +1,5 @@
 """Work out what `jaxrel eval` is asked for, with little time spent on compiling."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,20 +12,12 @@ from jaxrel.config.expressions import parse_expression
 from jaxrel.config.inputs import fetch
 from jaxrel.config.variables import in_order
 from jaxrel.structure import Structure
-from jaxrel.study.batching import resolved_backend
-from jaxrel.system import System
-
-_UNOPTIMISED: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
+from jaxrel.system import HASTY_COMPILE, System
 
 
 def answer(structure: Structure, backend: str, request: Request) -> Answer:
     system = System(structure, backend)
-    found = _run_once(system, lambda: system.evaluate({}, request.stationary, request.transient, request.times))
+    found = jax.device_get(system.evaluate({}, request.stationary, request.transient, request.times))
     failures = [system.reasons(())[found.reason]] if found.status else []
     levels, gradient = {}, {}
     for name, target in request.gradients.items():
@@ -37,12 +28,6 @@ def answer(structure: Structure, backend: str, request: Request) -> Answer:
     stationary = {name: found.stationary[name][()] for name in request.stationary}
     transient = {name: found.transient[name] for name in request.transient}
     return Answer(stationary, transient, levels, gradient, failures)
-
-
-def _run_once(system: System, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Where the kernel does the solving, XLA's share is so small that optimising it would take most of the time."""
-    options = _UNOPTIMISED if resolved_backend(system) == "cpu" else None
-    return jax.device_get(jax.jit(function, compiler_options=options)(*arguments))
 
 
 def _differentiate(system: System, target: Target, inputs: dict[str, float]) -> tuple[np.ndarray, np.ndarray, str]:
@@ -59,7 +44,9 @@ def _differentiate(system: System, target: Target, inputs: dict[str, float]) -> 
         return level, (level, found.status, found.reason)
 
     unchanged = np.zeros(len(inputs))
-    slopes, (level, status, reason) = _run_once(system, jax.jacrev(measure, has_aux=True), unchanged)
+    options = HASTY_COMPILE if system.on_cpu_kernel else None
+    differentiate = jax.jit(jax.jacrev(measure, has_aux=True), compiler_options=options)
+    slopes, (level, status, reason) = jax.device_get(differentiate(unchanged))
     failure = system.reasons(list(_changed(system.config, inputs, unchanged)))[reason] if status else ""
     return np.where(np.isfinite(level)[..., None], slopes, np.nan), level, failure
 

@@ -3,26 +3,40 @@
 import itertools
 import tomllib
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from jaxrel.cli.terminal import Exit, print_table, tell
 from jaxrel.config import Config, load_config
 from jaxrel.config.expressions import parse_assignment
+from jaxrel.config.inputs import split_name
 from jaxrel.errors import ConfigError, suggestion
 
 
 def read_config(options: Namespace) -> Config:
-    """Return the config with every `--set` applied, having said how good its approximated times are."""
-    config = load_config(options.config, dict(map(parse_assignment, options.set)))
+    return load_config(options.config, _overrides(options))
+
+
+def _overrides(options: Namespace) -> dict[str, Any]:
+    return dict(map(parse_assignment, options.set))
+
+
+def tell_approximations(config: Config, swept: Sequence[str] = ()) -> None:
+    """Say how well phases match each approximated time, but for those that a sweep may give other phases."""
+    shaping = [config.locate(name) for name in swept if config.is_structural(name)]
+    reshaped = {place.key[0] for place in shaping}
+    if any(place.variable for place in shaping):
+        reshaped |= {use.path[0] for use in config.uses if use.structural}
     for note in config.notes():
-        tell(f"note: {note}")
-    return config
+        if split_name(note.partition(":")[0])[0] not in reshaped:
+            tell(f"note: {note}")
 
 
 def export(options: Namespace) -> Exit:
     from jaxrel import drn
 
-    states = drn.export(options.config, options.output, overrides=dict(map(parse_assignment, options.set)))
+    states = drn.export(options.config, options.output, overrides=_overrides(options))
     tell(f"wrote {options.output}: {states:,} states")
     return Exit.DONE
 

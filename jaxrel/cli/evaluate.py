@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrel.analysis.cells import printable, readable
 from jaxrel.analysis.sensitivity import elasticity, most_sensitive_first
-from jaxrel.cli.configs import read_config
+from jaxrel.cli.configs import read_config, tell_approximations
 from jaxrel.cli.request import Answer, Request, read_request
 from jaxrel.cli.terminal import Exit, print_table, tell
 from jaxrel.structure import Structure
@@ -20,6 +20,7 @@ MAX_TIMES_ACROSS = 8
 def run(options: Namespace) -> Exit:
     structure = Structure(read_config(options))
     request = read_request(structure, options.measure, options.grad, options.by)
+    tell_approximations(structure.config)
 
     from jaxrel.cli.answer import answer  # only now: bad input must not wait for JAX
 

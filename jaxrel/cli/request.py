@@ -1,6 +1,5 @@
 """What `jaxrel eval` is asked for, checked before JAX is imported."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 from jaxrel.cli.terminal import tell
 from jaxrel.config import Config
 from jaxrel.config.fields.values import SCALARS, Kind
+from jaxrel.config.studies import parse_time
 from jaxrel.errors import ConfigError
 from jaxrel.structure import Structure
 
@@ -66,22 +66,10 @@ def _target(structure: Structure, text: str, flag: str) -> Target:
             raise ConfigError(f"{flag} {text}: {name} does not depend on time; leave out @{time}")
         raise ConfigError(f"{flag} {text}: unknown measure{catalogue.suggestion(name)}")
     if timed:
-        return Target(name, (_time(time, config.sections.discrete_time, f"{flag} {text}"),))
+        return Target(name, (parse_time(time, config.sections.discrete_time, f"{flag} {text}"),))
     if not config.times:
         raise ConfigError(f"{flag} {text}: it needs a time; write {name}@100, or give [transient] times")
     return Target(name, config.times, series=True)
-
-
-def _time(text: str, discrete: bool, place: str) -> float:
-    try:
-        time = float(text)
-    except ValueError:
-        time = math.nan
-    if not 0 <= time < math.inf:
-        raise ConfigError(f"{place}: the time after @ must be a number, and not negative")
-    if discrete and not time.is_integer():
-        raise ConfigError(f"{place}: the time must be a whole number of steps in discrete time")
-    return time
 
 
 def _inputs(config: Config, named: Sequence[str]) -> dict[str, float]:

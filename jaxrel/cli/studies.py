@@ -6,7 +6,7 @@ from typing import Any
 
 import jaxrel
 from jaxrel.analysis.selection import Selection, choose_goal
-from jaxrel.cli.configs import read_config
+from jaxrel.cli.configs import read_config, tell_approximations
 from jaxrel.cli.results import TOP, print_best
 from jaxrel.cli.terminal import Exit, tell
 
@@ -23,6 +23,7 @@ def optimize(options: Namespace) -> Exit:
 
 def _run(kind: str, options: Namespace, top: int) -> Exit:
     config = read_config(options)
+    tell_approximations(config, config.sweep.inputs)
     study: Callable[..., Any] = getattr(jaxrel, kind)  # only now: a config error must not wait for its imports
     summary = study(
         config,

@@ -92,6 +92,19 @@ def read_times(table: Any, scope: Scope, discrete: bool) -> tuple[float, ...]:
     return tuple(times)
 
 
+def parse_time(text: str, discrete: bool, place: str) -> float:
+    """The time in a name such as `profit@1000`."""
+    try:
+        time = float(text)
+    except ValueError:
+        time = np.nan
+    if not 0 <= time < np.inf:
+        raise ConfigError(f"{place}: the time must be a finite number, at least 0")
+    if discrete and not time.is_integer():
+        raise ConfigError(f"{place}: the time must be a whole number of steps in discrete time")
+    return time
+
+
 def _range(keys: RangeKeys, place: str, ordered: bool = True) -> Range:
     if keys.log and min(keys.low, keys.high) <= 0:
         raise ConfigError(f"{place}: with log = true, from and to must be positive")

@@ -36,6 +36,7 @@ _STYLE = {
     "axes.grid": True,
     "axes.axisbelow": True,
     "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-5, 9),  # a factor in the corner is easy to miss
     "axes.titlesize": 10,
     "grid.color": "#e8ebef",
     "legend.frameon": False,

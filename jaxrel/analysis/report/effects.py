@@ -61,7 +61,8 @@ def _listed(names: Iterable[str]) -> str:
 def _curves(levels: Levels, split: Levels | None, measures: dict[str, np.ndarray], alone: bool) -> Picture:
     figure, all_axes = panels(len(measures))
     curves = best_in_cells(split, levels) if split else best_in_cells(levels)[None]
-    dots = spread_out(np.arange(len(levels.codes)), MAX_DOTS if levels.binned and not alone else 0)
+    # A few very poor designs would flatten the curves.
+    dots = spread_out(np.arange(len(levels.codes) * 9 // 10), MAX_DOTS if levels.binned and not alone else 0)
     for axes, (name, values) in zip(all_axes, measures.items(), strict=True):
         axes.plot(levels.position(dots), values[dots], ".", color=GREY, markersize=3, rasterized=True)
         lines = [
@@ -76,7 +77,9 @@ def _curves(levels: Levels, split: Levels | None, measures: dict[str, np.ndarray
     caption = f"{_listed(measures)} against {levels.name}"
     caption += f", for each {split.name}." if split else "."
     caption += "" if alone else f" At each point the other inputs are those with the best {next(iter(measures))}."
-    return picture(figure, caption + (" Grey dots are a sample of all designs." if len(dots) else ""))
+    return picture(
+        figure, caption + (" Grey dots are a sample of the designs, without the worst tenth." if len(dots) else "")
+    )
 
 
 def _choices(levels: Levels, measures: dict[str, np.ndarray], alone: bool) -> Picture:
