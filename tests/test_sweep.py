@@ -5,7 +5,7 @@ import os
 import h5py
 import numpy as np
 import pytest
-from sweep_tools import assert_same, availability, contents, pumps, span
+from sweep_tools import TESTS, assert_same, availability, contents, pumps, span
 
 import jaxrel
 from jaxrel.errors import ConfigError, Status
@@ -116,11 +116,14 @@ def test_each_structure_is_traced_once_and_memory_sets_the_batches(tmp_path, mon
     batched, design = sweep_batch.batched, sweep_batch._design
     monkeypatch.setattr(sweep_batch, "batched", lambda *given: sizes.append(given[1]) or batched(*given))
     monkeypatch.setattr(sweep_batch, "_design", lambda *given: traces.append(1) or design(*given))
-    document = pumps({"grid": {"a": span(0.1, 1, 1001), "policy.units": [1, 2]}})
-    for name, memory in (("ample.h5", None), ("scarce.h5", "500kB")):
-        jaxrel.sweep(document, tmp_path / name, memory=memory, progress=False)
+    document = {
+        "extends": str(TESTS.parent / "configs" / "vacation_unit.toml"),
+        "sweep": {"grid": {"vacation.matrix[1,2]": span(4, 5, 4001), "policy.preventive": [True, False]}},
+    }
+    for name, memory in (("ample.h5", None), ("scarce.h5", "2MB")):
+        jaxrel.sweep(document, tmp_path / name, overrides={"sweep.gradients": "profit_rate"}, memory=memory)
     assert len(traces) == 4
-    assert min(sizes[:2]) >= 1001 > 2 * max(sizes[2:])
+    assert min(sizes[:2]) >= 4001 > 2 * max(sizes[2:])
     assert_same(tmp_path / "ample.h5", tmp_path / "scarce.h5")
 
 
@@ -150,3 +153,24 @@ def test_bad_input_leaves_nothing_behind(tmp_path, sweep, options, message):
     with pytest.raises(ConfigError, match=message):
         jaxrel.sweep(pumps({"grid": {"a": [1, 2]}, **sweep}), tmp_path / "result.h5", progress=False, **options)
     assert not os.listdir(tmp_path)
+
+
+def test_axes_that_change_only_costs_need_no_new_solve(swept, monkeypatch):
+    from jaxrel.solve import host
+
+    solved, run = [], host._run
+    monkeypatch.setattr(host, "_run", lambda task, rows, *more: solved.append(len(rows[0])) or run(task, rows, *more))
+    grid = {"economics.revenue": span(0, 99, 100), "shock.fatal": span(0, 1, 5)}
+    document = {"extends": str(TESTS.parent / "configs" / "vacation_standby.toml"), "sweep": {"grid": grid}}
+    found = swept(document, overrides={"policy.units": 3}, memory="2MB", backend="cpu")
+    assert len(solved) > 1
+    assert sum(solved) < 5 + len(solved)  # a chain is solved again only if it spans two batches
+    profit, up = (found[f"stationary/{name}"].reshape(100, 5) for name in ("profit_rate", "availability"))
+    np.testing.assert_allclose(np.diff(profit, axis=0), up[1:], rtol=1e-10)
+
+
+def test_a_sweep_refuses_to_run_without_64_bit_mode(swept):
+    import jax
+
+    with jax.enable_x64(False), pytest.raises(ConfigError, match="64-bit"):
+        swept(pumps({}))

@@ -12,11 +12,11 @@ from jaxrel.errors import ConfigError
 from jaxrel.solve.host import threads
 from jaxrel.solve.lanes import LANES
 from jaxrel.study.memory import spell_bytes
-from jaxrel.system import System
+from jaxrel.system import HASTY_COMPILE, System
 
 # The multiply-adds of a batch, for about a tenth of a second on one core or device. A kill loses the batch under way.
 _KERNEL_WORK = 1e9
-_XLA_CPU_WORK = 2e7
+_XLA_CPU_WORK = 3e7
 _ACCELERATOR_WORK = 1e10
 _OVERHEAD = 2000  # what a design costs beside its factorisation
 
@@ -25,9 +25,7 @@ _MOST_ON_ACCELERATOR = 2**18
 
 
 def resolved_backend(system: System) -> str:
-    if system.backend != "auto":
-        return system.backend
-    return "cpu" if jax.default_backend() == "cpu" else "xla"
+    return "cpu" if system.on_cpu_kernel else "xla"
 
 
 def batch_size(
@@ -36,7 +34,7 @@ def batch_size(
     design_bytes: int,
     solves: float,
     memory: int,
-    inputs: Sequence[str] = (),
+    inputs: Sequence[str],
     designs_per_chain: int = 1,
 ) -> int:
     """Return the size of the batches for `designs` designs, each as costly as `solves` stationary solves.
@@ -49,19 +47,19 @@ def batch_size(
         )
     budget = memory // 2  # the rest is for the rows that wait to be written
     backend, plan = resolved_backend(system), system.prepare(inputs).network().elimination
-    devices = len(_devices(backend))
+    devices, design_work = len(_devices(backend)), solves * solve_work(system, inputs)
     if plan is None:
         quick = designs_per_chain  # an iterative solve may take minutes
     elif backend == "cpu":
         # Each thread holds the factors of a full set of lanes, however few designs it is given.
         lane_sets = max(1, budget // (8 * LANES * (len(plan.fill.columns) + 1)))
-        chains = max(LANES, int(_KERNEL_WORK / (solves * (plan.multiply_adds + _OVERHEAD))))
+        chains = max(LANES, int(_KERNEL_WORK / design_work))
         chains = chains * threads() if lane_sets >= threads() else lane_sets * LANES
         quick = min(chains * designs_per_chain, _MOST_ON_CPU)
     else:
         on_cpu = jax.default_backend() == "cpu"
         work, most = (_XLA_CPU_WORK, _MOST_ON_CPU) if on_cpu else (_ACCELERATOR_WORK, _MOST_ON_ACCELERATOR)
-        quick = devices * min(most, max(1, int(work / (solves * (plan.multiply_adds + _OVERHEAD)))))
+        quick = devices * min(most, max(1, int(work / design_work)))
     return _even_size(designs, max(1, min(budget // design_bytes, quick)), devices)
 
 
@@ -72,14 +70,27 @@ def _even_size(designs: int, room: int, devices: int) -> int:
     return step * math.ceil(steps / math.ceil(steps / (room // step)))
 
 
-def batched(function: Callable[[Any], Any], size: int, backend: str) -> Callable[[Any], Any]:
-    """Compile a function of one design for `size` of them, which on the xla back end all local devices share."""
-    devices = _devices(backend)
+def batched(function: Callable[[Any], Any], size: int, backend: str, brief: bool = False) -> Callable[[Any], Any]:
+    """Compile a function of one design for `size` of them, which on the xla back end all local devices share.
+
+    If its use will be `brief`, optimising it would take longer than it saves.
+    """
+    devices, options = _devices(backend), {}
+    if jax.default_backend() == "cpu":
+        # XLA hands large sums to a library that rounds otherwise, which would make results depend on `size`.
+        options = HASTY_COMPILE | {"xla_cpu_experimental_ynn_fusion_type": ""}
+        options |= {} if brief else {"xla_backend_optimization_level": 2}
     if len(devices) == 1 or size % len(devices):
-        return jax.jit(jax.vmap(function, axis_size=size))
+        return jax.jit(jax.vmap(function, axis_size=size), compiler_options=options)
     share, by_design = jax.vmap(function, axis_size=size // len(devices)), PartitionSpec("design")
     mesh = Mesh(np.array(devices), ("design",))
-    return jax.jit(jax.shard_map(share, mesh=mesh, in_specs=by_design, out_specs=by_design, check_vma=False))
+    sharded = jax.shard_map(share, mesh=mesh, in_specs=by_design, out_specs=by_design, check_vma=False)
+    return jax.jit(sharded, compiler_options=options)
+
+
+def solve_work(system: System, inputs: Sequence[str]) -> int:
+    """Return what one stationary solve costs, as multiply-adds."""
+    return (system.multiply_adds(inputs) or 0) + _OVERHEAD
 
 
 def _devices(backend: str) -> list[Any]:

@@ -9,31 +9,38 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrel.catalogue import BREAK_EVEN
 from jaxrel.store import Key
-from jaxrel.study.batching import batch_size, batched, resolved_backend
+from jaxrel.study.batching import batch_size, batched, resolved_backend, solve_work
 from jaxrel.study.job import Evaluator, Outcome
 from jaxrel.study.sweeping import Request
 from jaxrel.system import System
 
-# Rough costs in stationary solves. They only size batches, so that one takes a fraction of a second.
-_SOLVES_PER_TIME = 10
-_SOLVES_PER_PASSAGE = 2
-_SOLVES_IF_COSTLY = 100
+# Rough costs. They only size batches, so that one takes a fraction of a second.
+_SOLVES_PER_TIME = 25
+_LEAST_WORK_PER_TIME = {"cpu": 2e6, "xla": 2e5}  # multiply-adds, however small the chain
+_TIMES_PER_MOMENT = 4
+_TIMES_TO_BREAK_EVEN = 40
 
+_BRIEF = 500_000  # designs on the cpu kernel, for which XLA's share takes less time than optimising it
+
+Needed = tuple[tuple[str, ...], tuple[str, ...], tuple[float, ...]]
 Values = Mapping[str, jax.Array]
 
 
 def evaluator(system: System, request: Request, inputs: tuple[str, ...], designs: int, memory: int) -> Evaluator:
-    stationary, transient, times = _needed(request)
+    stationary, transient, times = needed = _needed(request)
     passes = min(len(request.gradients), len(inputs))
     cost_only, backend = system.cost_only(inputs), resolved_backend(system)
-    solves = _solves(system, stationary, times) * (1.0 + passes)
+    solves = _solves(system, inputs, needed) * (1 + passes)
     sharing = _designs_per_chain(system, cost_only) if backend == "cpu" and not passes else 1
     row_bytes = 8 * (len(stationary) + len(transient) * len(times) + (1 + len(request.gradients)) * len(inputs) + 2)
     # A row exists up to four times: in this batch, in the last, and in each as a copy.
     design_bytes = system.bytes_per_design(inputs, stationary, transient, times, passes) + 4 * row_bytes
     size = batch_size(system, designs if inputs else 1, design_bytes, solves, memory, inputs, sharing)
-    compiled = batched(functools.partial(_design, system, request), size, backend)
+    compiled = batched(
+        functools.partial(_design, system, request), size, backend, backend == "cpu" and designs < _BRIEF
+    )
     reasons = system.reasons(inputs)
 
     def evaluate(values: Mapping[str, np.ndarray]) -> Outcome:
@@ -45,7 +52,7 @@ def evaluator(system: System, request: Request, inputs: tuple[str, ...], designs
     return Evaluator(evaluate, size, backend, cost_only)
 
 
-def _needed(request: Request) -> tuple[tuple[str, ...], tuple[str, ...], tuple[float, ...]]:
+def _needed(request: Request) -> Needed:
     """Return the stationary measures, the transient ones and the times, with those that only gradients need last."""
     timed = [(target.measure, target.time) for target in request.gradients if target.time is not None]
     stationary = (*request.stationary, *(target.measure for target in request.gradients if target.time is None))
@@ -82,15 +89,14 @@ def _blanked(column: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return column
 
 
-def _solves(system: System, stationary: tuple[str, ...], times: tuple[float, ...]) -> int:
-    extra = set(stationary) - set(system.measures.default)
-    passages = {name for name in extra if name.startswith("mean_")}
-    return (
-        1
-        + _SOLVES_PER_TIME * len(times)
-        + _SOLVES_PER_PASSAGE * len(passages)
-        + _SOLVES_IF_COSTLY * (extra != passages)
-    )
+def _solves(system: System, inputs: tuple[str, ...], needed: Needed) -> float:
+    """Return the rough cost of a design, in stationary solves."""
+    stationary, transient, times = needed
+    catalogue, work = system.measures, solve_work(system, inputs)
+    passages = len(set(stationary) - {*catalogue.default, BREAK_EVEN})
+    moments = sum(name in catalogue.moments for name in transient)
+    steps = len(times) * (1 + _TIMES_PER_MOMENT * moments) + _TIMES_TO_BREAK_EVEN * (BREAK_EVEN in stationary)
+    return 1 + passages + steps * max(_SOLVES_PER_TIME, _LEAST_WORK_PER_TIME[resolved_backend(system)] / work)
 
 
 def _designs_per_chain(system: System, cost_only: frozenset[str]) -> int:
