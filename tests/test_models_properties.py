@@ -68,6 +68,19 @@ def test_the_measures_of_a_random_config(model, seed):
         assert transient[name][1] / late == pytest.approx(limit, abs=1e-4), name
 
 
+@pytest.mark.parametrize(
+    ("model", "seed", "first", "second"),
+    [("k_out_of_n", 2, "non_repairable_failure", "renewal"), ("replacement_standby", 6, "replaced_unit", "inspection")],
+)
+def test_moments_of_counts_that_jump_by_several(model, seed, first, second):
+    config = random_config(model, seed)
+    plain = enumerate_states(config)
+    assert any(carried[first] > 1 and carried[second] for *_, carried in plain.steps)
+    found = jaxrel.load(config).transient(times=[9], measures=[f"variance.{first}", f"covariance.{first}.{second}"])
+    expected = [plain.covariance(first, other, 9) for other in (first, second)]
+    assert [float(values[0]) for values in found.values()] == pytest.approx(expected, rel=1e-7)
+
+
 def with_inputs(config):
     """The config with a variable that scales a time, and a value for each of a few continuous inputs."""
     section = config["inspection" if config["model"] == "replacement_standby" else "repair"]

@@ -139,6 +139,20 @@ class System:
                 generator[source, target] += weight
         return generator
 
+    def covariance(self, first, second, time):
+        """Of two counts: a chain of four copies carries the law, each count's mean and the mean of their product."""
+        one, other, both = weighted = np.zeros((3, *self.table.generator.shape))
+        for source, target, weight, carried in self.steps:
+            weighted[:, source, target] += weight * np.array(
+                [carried[first], carried[second], carried[first] * carried[second]]
+            )
+        own, zero = self.table.generator, 0 * one
+        copies = np.block(
+            [[own, one, other, both], [zero, own, zero, other], [zero, zero, own, one], [zero, zero, zero, own]]
+        )
+        _, x, y, xy = (self.table.start @ self.table.ahead(copies, time)[: len(own)]).reshape(4, -1).sum(axis=1)
+        return xy - x * y
+
     def mean_time(self, *events, while_up=False):
         kept = self.table.gauges["availability"] > 0 if while_up else slice(None)
         times = time_spent(self.without(*events)[kept][:, kept], self.table.start[kept])

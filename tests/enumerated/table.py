@@ -37,7 +37,7 @@ class Table:
         size, up = len(self.start), self.gauges["availability"] > 0
         # One more state feeds the start in at a constant rate, so that the chain adds up its own past.
         fed = np.block([[self.generator, np.zeros((size, 1))], [self.start, 0]])
-        ahead = self._ahead(fed, time)
+        ahead = self.ahead(fed, time)
         law, before = self.start @ ahead[:size, :size], ahead[size, :size]
         spent = before + law if self.discrete else before
         found = {"profit": spent @ self.reward - before @ self.event_cost - self.initial_cost}
@@ -45,9 +45,9 @@ class Table:
             found |= {name: law @ gauge, f"{name}_total": spent @ gauge}
         for name, rate in self.events.items():
             found |= {f"{name}_rate": law @ rate, f"{name}_count": before @ rate}
-        return found | {"reliability": (self.start[up] @ self._ahead(self.generator[up][:, up], time)).sum()}
+        return found | {"reliability": (self.start[up] @ self.ahead(self.generator[up][:, up], time)).sum()}
 
-    def _ahead(self, generator, time):
+    def ahead(self, generator, time):
         if self.discrete:
             return np.linalg.matrix_power(np.eye(len(generator)) + generator, time)
         return expm(generator * time)
