@@ -16,6 +16,15 @@ from sweep_tools import assert_same, contents, saved_parts, span, start_python, 
 import jaxrel
 from jaxrel.errors import ConfigError, Status
 
+# A pause before each batch, so that the kill finds the run unfinished on any machine.
+SLOWLY = """
+import json, sys, time, jaxrel
+from jaxrel.study.optimize_batch import Searcher
+evaluate = Searcher.evaluate
+Searcher.evaluate = lambda *arguments: time.sleep(0.6) or evaluate(*arguments)
+jaxrel.optimize(json.loads(sys.argv[1]), sys.argv[2], progress=False)
+"""
+
 
 def test_an_objective_of_measures_times_and_inputs(tmp_path):
     def utility(measures):
@@ -72,15 +81,14 @@ def test_bad_arguments(tmp_path, options, message):
 
 
 def test_a_killed_optimisation_ends_bit_for_bit_as_an_unbroken_one(tmp_path):
-    config, output = one_unit({"price": span(0.1, 2, 900)}), tmp_path / "killed.h5"
-    call = f"import jaxrel, json; jaxrel.optimize(json.loads({json.dumps(config)!r}), {str(output)!r}, progress=False)"
-    with start_python("-c", call) as process:
+    config, output = one_unit({"price": span(0.1, 2, 600)}), tmp_path / "killed.h5"
+    with start_python("-c", SLOWLY, json.dumps(config), output) as process:
         wait_until(lambda: saved_parts(output), process)
-        time.sleep(random.Random(3).uniform(0, 0.1))
+        time.sleep(random.Random(3).uniform(0, 0.6))
         process.kill()
     done = np.count_nonzero(contents(output)["status"] == Status.OK)
-    assert 0 < done < 900
-    assert jaxrel.optimize(config, output, progress=False).evaluated == 900 - done
+    assert 0 < done < 600
+    assert jaxrel.optimize(config, output, progress=False).evaluated == 600 - done
     assert_same(output, jaxrel.optimize(config, tmp_path / "unbroken.h5", progress=False).output)
 
 

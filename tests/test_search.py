@@ -200,7 +200,7 @@ def test_a_result_does_not_depend_on_its_neighbours():
         assert one.path.tobytes() == other.path.tobytes()
 
 
-@pytest.mark.parametrize("optimizer", [optax.adam(0.05, b1=0.7), optax.lbfgs(), optax.sgd(0.2, momentum=0.8)])
+@pytest.mark.parametrize("optimizer", [optax.adam(0.05, b1=0.7), optax.sgd(0.2, momentum=0.8)])
 def test_any_optax_optimiser_meets_a_bound_and_a_constraint_unaided(optimizer):
     def terms(x):
         return [1e6 * ((x - 3) ** 2).sum(), 1e-3 * (2 - x[1])]

@@ -8,12 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxrel.search.point import Point, Probe, Search
+from jaxrel.search.point import Point, Probe, Search, together
 from jaxrel.search.quadratic import Step
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
 # The step is tiny, and optimising its code would take longer than most searches.
-_QUICK_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_QUICK_COMPILE = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 
 
 @cache
@@ -78,13 +82,15 @@ def measure(probe: Probe, point: Point, step: Step) -> Search[Curvature]:
     """
     size = point.position.size
     gradient = point.lagrangian_gradient(step.multipliers)
-    hessian = np.zeros((size, size))
-    for index, length in enumerate(np.copysign(1e-6 * point.resolution, -gradient)):
-        for position in point.position + np.outer([length, -length], np.eye(size)[index]):
+
+    def column(index: int) -> Search[np.ndarray]:
+        nudge = np.copysign(1e-6 * point.resolution, -gradient) * (np.arange(size) == index)
+        for position in (point.position + nudge, point.position - nudge):
             if 0 <= position[index] <= 1 and (near := (yield from probe(position))):
-                moved = position[index] - point.position[index]
-                hessian[index] = (near.lagrangian_gradient(step.multipliers) - gradient) / moved
-                break
+                return (near.lagrangian_gradient(step.multipliers) - gradient) / (position - point.position)[index]
+        return np.zeros(size)
+
+    hessian = np.array((yield from together([column(index) for index in range(size)])))
     hessian = (hessian + hessian.T) / 2
 
     # Each coordinate gets its own unit, so that one with little influence is still settled.

@@ -41,7 +41,7 @@ class Descent:
         self.verdict = yield from self._descend(self._probe, self.trail)
 
     def _probe(self, position: np.ndarray) -> Search[Point | None]:
-        point = yield position
+        (point,) = yield [position]
         self._met_undefined |= point is None
         return point
 
@@ -88,8 +88,8 @@ class Descent:
             curvature.learn(point, after, step.multipliers)
             gained = point.value - after.value > point.rounding
             measured, idle = (False, 0) if gained else (measured, idle + 1)
+            trail[-1:] = point._replace(output=None), after  # an output holds on to its whole batch
             point, age, taken = after, age + 1, taken + 1
-            trail.append(point)
         return Verdict.CONVERGED
 
     def _judge(self, point: Point, step: Step, first: float, spent: bool) -> Verdict:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxrel.search.box import Box
 from jaxrel.search.custom import CustomStage
 from jaxrel.search.descent import Descent
-from jaxrel.search.point import Optimum, Point, Verdict
+from jaxrel.search.point import Optimum, Point, Verdict, serve
 
 Function = Callable[[jax.Array, Any], tuple[jax.Array, Any]]
 Evaluate = Callable[[tuple[Any, Any]], tuple[Any, tuple[Any, Any]]]
@@ -62,16 +62,20 @@ class Minimizer:
         for number, descent in zip(lost, self._search(spares, lost, problems), strict=True):
             best[number] = _best([best[number], descent])
 
-        optima = []
-        ends = np.array([descent.trail[-1].position if descent.trail else descent.start for descent in best])
-        for rows, positions, batch in self._batches(ends, numbers, problems):
-            values = self._box.values(positions)
-            _, (terms, extras) = jax.device_get(self._evaluate((values, batch)))
-            for lane, descent in enumerate(best[rows.start : rows.stop]):
-                path = np.array([*descent.lead, *(point.value for point in descent.trail)])
-                own = jax.tree.map(lambda leaf, lane=lane: leaf[lane], extras)
-                optima.append(Optimum(descent.verdict, values[lane], terms[lane, 0], terms[lane, 1:], path, own))
-        return optima
+        return [self._optimum(descent, number, problems) for number, descent in enumerate(best)]
+
+    def _optimum(self, descent: Descent, number: int, problems: Any) -> Optimum:
+        if descent.trail:
+            position, output = descent.trail[-1].position, descent.trail[-1].output
+        else:  # the extras may say why the function is not finite
+            position = descent.start
+            _, positions, batch = next(self._batches(position[None], np.array([number]), problems))
+            output = self._evaluate((self._box.values(positions), batch))[1], 0
+        assert output
+        whole, lane = output
+        terms, extras = jax.tree.map(lambda leaf: np.asarray(leaf)[lane], whole)
+        path = np.array([*descent.lead, *(point.value for point in descent.trail)])
+        return Optimum(descent.verdict, self._box.values(position), terms[0], terms[1:], path, extras)
 
     def _search(self, starts: np.ndarray, numbers: np.ndarray, problems: Any) -> list[Descent]:
         """Search these problems from each start, and return the best search of each."""
@@ -89,31 +93,25 @@ class Minimizer:
         return [_best(descents[first : first + len(starts)]) for first in range(0, len(descents), len(starts))]
 
     def _drive(self, descents: list[Descent], owners: np.ndarray, problems: Any) -> None:
-        """Run the searches to their ends, serving one request of each in every round."""
+        """Run the searches to their ends, serving the requests of all in every round."""
         searches = [descent.run() for descent in descents]
         wanted = {index: next(search) for index, search in enumerate(searches)}
         while wanted:
-            indices = list(wanted)
-            points = self._points(np.array(list(wanted.values())), owners[indices], problems)
-            for index, point in zip(indices, points, strict=True):
-                try:
-                    wanted[index] = searches[index].send(point)
-                except StopIteration:
-                    del wanted[index]
+            asking = [owners[index] for index, positions in wanted.items() for _ in positions]
+            points = list(self._points(np.concatenate(list(wanted.values())), np.array(asking), problems))
+            serve(searches, wanted, points)
 
     def _points(self, wanted: np.ndarray, owners: np.ndarray, problems: Any) -> Iterator[Point | None]:
         for rows, positions, batch in self._batches(wanted, owners, problems):
-            jacobian, (terms, _) = self._evaluate((self._box.values(positions), batch))
-            jacobian, terms = np.asarray(jacobian) * self._box.slopes(positions)[:, None], np.array(terms)
+            jacobian, output = self._evaluate((self._box.values(positions), batch))
+            jacobian, terms = np.asarray(jacobian) * self._box.slopes(positions)[:, None], np.array(output[0])
             ample = terms[:, 1:] == np.inf  # such as a lower limit on a time that never comes
             terms[:, 1:][ample], jacobian[:, 1:][ample] = 1.0, 0.0
             finite = np.isfinite(terms).all(axis=1) & np.isfinite(jacobian).all(axis=(1, 2))
-            for position, term, slopes, good in zip(positions[: len(rows)], terms, jacobian, finite, strict=False):
-                yield (
-                    Point(position.copy(), term[0], slopes[0].copy(), term[1:].copy(), slopes[1:].copy())
-                    if good
-                    else None
-                )
+            for lane in range(len(rows)):
+                position, term, slopes = (part[lane].copy() for part in (positions, terms, jacobian))
+                point = Point(position, term[0], slopes[0], term[1:], slopes[1:], (output, lane))
+                yield point if finite[lane] else None
 
     def _batches(self, positions: np.ndarray, owners: np.ndarray, problems: Any) -> Iterator[tuple[range, Any, Any]]:
         """Cut requests into batches of the compiled size, filling the last with repeats."""

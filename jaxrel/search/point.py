@@ -1,6 +1,6 @@
 """What a search knows of one point, and what it ends with."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from enum import Enum, auto
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,6 +15,7 @@ class Point(NamedTuple):
     gradient: np.ndarray
     margins: np.ndarray  # one for each constraint; at least 0 where it holds
     normals: np.ndarray  # their gradients, as rows
+    output: tuple[Any, int] | None = None  # all that the function returned for its batch, and its row there
 
     @property
     def clearance(self) -> np.ndarray:
@@ -35,11 +36,34 @@ class Point(NamedTuple):
         return self.gradient - multipliers @ self.normals
 
 
-# A search is a generator. It yields each position it wants and is sent the Point, or None where the function is
-# not finite, so that a driver can evaluate the requests of many searches in one batch.
+# A search is a generator. It yields a list of the positions it wants and is sent their Points, with None where the
+# function is not finite, so that a driver can evaluate the requests of many searches in one batch.
 T = TypeVar("T")
-Search = Generator[np.ndarray, Point | None, T]
+Search = Generator[list[np.ndarray], list[Point | None], T]
 Probe = Callable[[np.ndarray], Search[Point | None]]
+
+
+def serve(
+    searches: Sequence[Search[T]], wanted: dict[int, list[np.ndarray]], points: list[Point | None]
+) -> dict[int, T]:
+    """Deal out the points that were `wanted`, note there what is wanted next, and return the results of those done."""
+    dealt, results = iter(points), {}
+    for index, positions in list(wanted.items()):
+        try:
+            wanted[index] = searches[index].send([next(dealt) for _ in positions])
+        except StopIteration as end:
+            results[index] = end.value
+            del wanted[index]
+    return results
+
+
+def together(searches: Sequence[Search[T]]) -> Search[list[T]]:
+    """Run searches in step, as one."""
+    wanted = {index: next(search) for index, search in enumerate(searches)}
+    results: dict[int, T] = {}
+    while wanted:
+        results |= serve(searches, wanted, (yield [position for some in wanted.values() for position in some]))
+    return [results[index] for index in range(len(searches))]
 
 
 class Verdict(Enum):

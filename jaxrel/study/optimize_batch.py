@@ -10,6 +10,7 @@ import numpy as np
 from jaxrel.config import Config, Range
 from jaxrel.errors import ConfigError, Status
 from jaxrel.search import Box, Method, Minimizer, Optimum, Verdict, with_jacobian
+from jaxrel.solve.lanes import LANES
 from jaxrel.store import Key
 from jaxrel.study import sweep_batch
 from jaxrel.study.batching import batch_size, batched, resolved_backend
@@ -52,7 +53,7 @@ class Searcher:
 
         # A compilation takes longer than a whole search, so there is none if NumPy will do, and else one if possible.
         means = bool(needed) and set(needed) <= set(map(Measure, catalogue.means))
-        self._on_host = means and self.backend == "cpu" and problem.function is None
+        self._on_host = means and system.on_cpu_kernel and problem.function is None
         reported = list(map(Measure, request.stationary))
         free = {*needed, *map(Measure, () if self._on_host else catalogue.default)}
         apart = bool(request.transient or request.gradients) or not free.issuperset(reported)
@@ -119,6 +120,8 @@ def _width(system: System, problem: Problem, terms: Terms, inputs: tuple[str, ..
     costly = sum(time is not None or name not in system.measures.default for name, time in terms.measures)
     solves = _SOLVES_PER_SEARCH * length * (1 + count) * (1 + _SOLVES_PER_COSTLY_MEASURE * costly)
     searches = min(starts * designs, max(starts, _MOST_SEARCHES // length))
+    if system.on_cpu_kernel:  # idle lanes cost nothing, and can measure the curvature in all inputs at once
+        searches = max(searches, min(len(problem.spec.over), LANES // count))
     needs = system.bytes_per_design(inputs, terms.stationary, terms.transient, terms.times, count)
     return batch_size(system, searches, needs + 32 * problem.longest_path, solves, memory, inputs)
 

@@ -10,6 +10,7 @@ from jaxrel.config import Config, OptimizeSpec
 from jaxrel.config.expressions import Expression, parse_expression
 from jaxrel.config.fields.values import NUMERIC
 from jaxrel.config.inputs import fetch
+from jaxrel.config.studies import parse_time
 from jaxrel.errors import ConfigError
 from jaxrel.store import Key
 
@@ -62,7 +63,7 @@ class Quantities(Mapping[str, Any]):
         name, at, time = text.partition("@")
         catalogue = self._catalogue
         if at and catalogue.has_transient(name):
-            return self._measured(Measure(name, self._time(text, time)))
+            return self._measured(Measure(name, parse_time(time, self._config.sections.discrete_time, text)))
         if at and catalogue.has_stationary(name):
             raise UnknownName(f"{name} does not depend on time; leave out @{time}")
         if at:
@@ -76,17 +77,6 @@ class Quantities(Mapping[str, Any]):
                 raise UnknownName(f"{name} is a transient measure, so it needs a time, as in {name}@1000") from None
             raise UnknownName(f"{name} is no measure or input of this model{catalogue.suggestion(name)}") from None
         return self._input(name)
-
-    def _time(self, text: str, written: str) -> float:
-        try:
-            time = float(written)
-        except ValueError:
-            time = np.nan
-        if not 0 <= time < np.inf:
-            raise ConfigError(f"{text}: the time must be a finite number, at least 0")
-        if self._config.sections.discrete_time and not time.is_integer():
-            raise ConfigError(f"{text}: the time must be a whole number of steps in discrete time")
-        return time
 
     def _input(self, name: str) -> Any:
         """An input's value in this design, also where it follows from those that vary."""
