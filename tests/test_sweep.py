@@ -109,6 +109,13 @@ def test_an_entry_that_one_section_lacks_fails_only_that_section(swept):
     np.testing.assert_allclose(found["stationary/mean_time.repair"], [np.nan, np.nan, 0.5, 1])
 
 
+def test_an_axis_may_bring_a_key_that_a_section_lacks(swept):
+    repairs = [{"name": "staged", "family": "erlang", "phases": 2}]
+    found = swept(pumps({"grid": {"repair": repairs, "repair.mean": [-1, 2, 3]}}))
+    assert found["status"].tolist() == [Status.INVALID, Status.OK, Status.OK]
+    np.testing.assert_allclose(found["stationary/mean_time.repair"], [np.nan, 2, 3])
+
+
 def test_each_structure_is_traced_once_and_memory_sets_the_batches(tmp_path, monkeypatch):
     from jaxrel.study import sweep_batch
 

@@ -187,7 +187,8 @@ def test_an_unrelated_file_is_refused_unless_overwriting(output, kind):
 
 
 def test_outputs_that_cannot_be_written(tmp_path):
-    for path, cause in ((tmp_path, "is a folder"), (tmp_path / "no" / "x.h5", "no folder")):
+    causes = {tmp_path: "is a folder", tmp_path / "no" / "x.h5": "no folder", tmp_path / "my.toml": "name of an input"}
+    for path, cause in causes.items():
         with pytest.raises(ConfigError, match=cause):
             run_arithmetic(arithmetic(), path, overwrite=True)
     assert not os.listdir(tmp_path)

@@ -15,6 +15,7 @@ from jaxrel.store.parts import Part, Parts
 from jaxrel.store.reader import open_finished
 
 _ADVICE = "choose another output, or add --overwrite to replace it"
+_INPUT_SUFFIXES = (".toml", ".csv", ".drn")  # never replaced: a slip of the hand would lose the study itself
 
 
 class Output:
@@ -29,6 +30,8 @@ class Output:
             raise ConfigError(f"{path}: the output is a folder; name a file, such as results.h5")
         if os.path.exists(self._target) and not self._target.is_file():
             raise ConfigError(f"{path}: the output is not a regular file")
+        if self._target.suffix.lower() in _INPUT_SUFFIXES:
+            raise ConfigError(f"{path}: a result is HDF5, and this is the name of an input; use one that ends in .h5")
         if not os.path.isdir(self._target.parent):
             raise ConfigError(f"{path}: there is no folder {self.path.parent}")
         self.parts = Parts(self._target)

@@ -2,6 +2,7 @@
 
 import errno
 import functools
+import logging
 import pickle
 import time
 from concurrent.futures import CancelledError, Future
@@ -53,7 +54,10 @@ class Cluster:
         return self._submit("evaluate", task, batch)
 
     def close(self) -> None:
-        self._client.close()
+        from distributed.utils import silence_logging_cmgr
+
+        with silence_logging_cmgr(logging.CRITICAL):  # Dask logs a traceback if it was trying to reconnect
+            self._client.close()
 
     def _submit(self, method: str, task: Task, *arguments: Any) -> Future:
         import cloudpickle  # comes with Dask, and can send a model that a script defines

@@ -1,6 +1,5 @@
 """Check every structure of a study, and lay out its file, before any design is evaluated."""
 
-import dataclasses
 import json
 import platform
 from importlib import metadata
@@ -14,6 +13,7 @@ from jaxrel.errors import ConfigError
 from jaxrel.store.layout import REASON, STATUS, Column, Key, Layout
 from jaxrel.structure import Structure
 from jaxrel.study.designs import Designs, Group
+from jaxrel.study.group_configs import GroupConfigs, is_refusal
 from jaxrel.study.job import Job
 from jaxrel.study.memory import spell_bytes
 
@@ -26,23 +26,12 @@ class Planned(NamedTuple):
     faults: dict[int, str]
 
 
-def is_refusal(error: ConfigError) -> bool:
-    """Whether an error stops the whole run. Any other fails only the designs of its structure."""
-    # By its words, because validation wraps errors and loses their types.
-    return "the limit" in str(error)
-
-
 def identity(config: Config, job: Job) -> dict[str, str]:
     """Return the attributes by which a result is known to be of this very study."""
     return {"kind": job.kind, "fingerprint": config.fingerprint(), **job.attributes()}
 
 
-def configure(config: Config, group: Group) -> Config:
-    """Return the config of a group's structure, without the table, which is too large to go with every batch."""
-    return dataclasses.replace(config, sweep=dataclasses.replace(config.sweep, table={})).override(group.settings)
-
-
-def plan(config: Config, job: Job, designs: Designs) -> Planned:
+def plan(config: Config, job: Job, designs: Designs, configs: GroupConfigs) -> Planned:
     groups = list(designs.groups())
     faults: dict[int, str] = {}
     columns: dict[Key, Column] = {}
@@ -53,7 +42,7 @@ def plan(config: Config, job: Job, designs: Designs) -> Planned:
             if group.number in faults:
                 continue
             try:
-                own = configure(config, group)
+                own = configs.of(group)
                 if build:
                     structure = Structure(own)
                     columns |= {column.key: column for column in job.columns(own, structure)}

@@ -19,9 +19,10 @@ from jaxrel.store.writer import Writer
 from jaxrel.study.cluster import Cluster
 from jaxrel.study.designs import Designs, Group
 from jaxrel.study.dispatch import Dispatcher
+from jaxrel.study.group_configs import GroupConfigs
 from jaxrel.study.job import Job
 from jaxrel.study.memory import read_memory
-from jaxrel.study.planning import Planned, configure, identity, plan
+from jaxrel.study.planning import identity, plan
 from jaxrel.study.saved import INPUTS, Saved
 from jaxrel.study.summary import Summary
 from jaxrel.study.tasks import INVALID_BATCH, Task, invalid, rows_of
@@ -51,34 +52,36 @@ def run(
     target = Output(output, identity(config, job), overwrite)
     with target.claimed():
         if not target.is_finished():
-            designs = Designs(config)
-            planned = plan(config, job, designs)
+            study = _Study(config, job, budget)
             workers: Workers = LocalWorker() if scheduler is None else Cluster(scheduler)
             with contextlib.closing(workers), _explained(target):
-                evaluated = _Run(config, job, designs, planned, budget).fill(target, workers, progress)
-                target.publish(planned.layout, job.finish)
+                evaluated = study.fill(target, workers, progress)
+                target.publish(study.layout, job.finish)
         with open_finished(target.path) as file:
             count, structures, failures = len(file["status"]), int(file.attrs["structures"]), count_failures(file)
             backend = file.attrs["backend"]
     return Summary(target.path, count, evaluated, structures, failures, time.perf_counter() - started, backend)
 
 
-class _Run:
-    def __init__(self, config: Config, job: Job, designs: Designs, planned: Planned, memory: int) -> None:
-        self._config, self._job, self._designs, self._planned, self._memory = config, job, designs, planned, memory
+class _Study:
+    """A job and its designs, checked and laid out."""
+
+    def __init__(self, config: Config, job: Job, memory: int) -> None:
+        self._job, self._memory, self._designs = job, memory, Designs(config)
+        self._configs = GroupConfigs(config, self._designs)
+        self.layout, self._groups, self._faults = plan(config, job, self._designs, self._configs)
 
     def fill(self, target: Output, workers: Workers, progress: bool) -> int:
-        """Save the inputs and results that are not among the parts, and return how many designs that were."""
-        layout = self._planned.layout
+        """Save the inputs and results that are not among the parts, and return how many designs were evaluated."""
+        layout = self.layout
         saved = Saved(target.resume(layout), layout.designs)
         for rows in self._designs.inputs():
             if rows.numbers[0] not in saved.input_blocks:
                 target.parts.write(INPUTS, layout, [rows])
-        groups = list(filter(saved.lacks, self._planned.groups))
+        groups = list(filter(saved.lacks, self._groups))
         results = Dispatcher(workers, self._designs, saved).evaluate(self._tasks(groups))
         capacity = min(self._memory // 8, _LARGEST_PART)
-        bar = tqdm(total=layout.designs, initial=saved.count, unit=" designs", smoothing=0.1, disable=not progress)
-        with bar, Writer(target.parts, layout, capacity) as writer:
+        with _bar(layout.designs, saved.count, progress) as bar, Writer(target.parts, layout, capacity) as writer:
             for group, rows in itertools.chain(self._invalid(groups), results):
                 if len((rows := saved.without(rows)).numbers):
                     writer.add(str(group.number), rows)
@@ -87,18 +90,20 @@ class _Run:
 
     def _tasks(self, groups: list[Group]) -> Iterator[tuple[Group, Task]]:
         for group in groups:
-            if group.number not in self._planned.faults:
-                config = configure(self._config, group)
-                yield (
-                    group,
-                    Task(uuid.uuid4().hex, self._job, config, self._designs.batched, group.designs, self._memory),
-                )
+            if group.number not in self._faults:
+                config, inputs = self._configs.of(group), self._designs.batched
+                yield group, Task(uuid.uuid4().hex, self._job, config, inputs, group.designs, self._memory)
 
     def _invalid(self, groups: list[Group]) -> Iterator[tuple[Group, Rows]]:
         for group in groups:
-            if fault := self._planned.faults.get(group.number):
+            if fault := self._faults.get(group.number):
                 for batch in self._designs.batches(group, INVALID_BATCH):
                     yield group, rows_of(batch, [invalid(len(batch.rows), fault)], "")
+
+
+def _bar(total: int, done: int, shown: bool) -> tqdm:
+    seconds = 0.1 if sys.stderr and sys.stderr.isatty() else 2.0  # a log keeps every redraw
+    return tqdm(total=total, initial=done, unit=" designs", miniters=1, mininterval=seconds, disable=not shown)
 
 
 @contextlib.contextmanager

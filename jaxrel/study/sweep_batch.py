@@ -65,7 +65,7 @@ def _design(system: System, request: Request, values: Values) -> tuple[dict[Key,
     """Return the columns, status and reason of one design."""
     stationary, transient, times = _needed(request)
 
-    def targets(point: Values) -> tuple[dict[str, jax.Array], Any]:
+    def targets(point: Values) -> tuple[dict[str, Any], Any]:
         found = system.evaluate(point, stationary, transient, times or None)
         chosen = {
             name: found.stationary[measure] if time is None else found.transient[measure][times.index(time)]

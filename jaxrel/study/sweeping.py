@@ -1,7 +1,6 @@
 """`jaxrel.sweep`: the measures, and their gradients, of every design."""
 
 import logging
-import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 
 from jaxrel.catalogue import Catalogue
 from jaxrel.config import Config, load_config
+from jaxrel.config.studies import parse_time
 from jaxrel.errors import ConfigError
 from jaxrel.store import Column
 from jaxrel.structure import Structure
@@ -126,12 +126,4 @@ class SweepJob(Job):
 
 def _target(name: str, discrete: bool) -> Target:
     measure, at, text = name.partition("@")
-    if not at:
-        return Target(name, name, None)
-    try:
-        time = float(text)
-    except ValueError:
-        time = math.nan
-    if not 0 <= time < math.inf or (discrete and not time.is_integer()):
-        raise ConfigError(f"sweep.gradients: in '{name}', the time must be a {'whole ' * discrete}number, at least 0")
-    return Target(name, measure.strip(), time)
+    return Target(name, measure.strip(), parse_time(text, discrete, f"sweep.gradients: in '{name}'") if at else None)

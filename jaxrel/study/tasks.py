@@ -11,8 +11,8 @@ from jaxrel.errors import ConfigError, Status
 from jaxrel.store.layout import REASON, STATUS
 from jaxrel.store.parts import Rows
 from jaxrel.study.designs import Batch
+from jaxrel.study.group_configs import is_refusal
 from jaxrel.study.job import Evaluator, Job, Outcome
-from jaxrel.study.planning import is_refusal
 
 INVALID_BATCH = 2**16
 
