@@ -3,7 +3,7 @@
 import importlib
 import os
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
@@ -13,17 +13,33 @@ if "jax" in sys.modules:
 else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
+if TYPE_CHECKING:
+    from jaxrel.analysis import open_results
+    from jaxrel.chain import FRESH, Chain
+    from jaxrel.config import model
+    from jaxrel.errors import ConfigError, Status
+    from jaxrel.study.optimize_job import optimize
+    from jaxrel.study.sweeping import sweep
+    from jaxrel.system import System, load
+
+__all__ = ["FRESH", "Chain", "ConfigError", "Status", "System", "load", "model", "open_results", "optimize", "sweep"]
+
 _HOMES = {
-    "ConfigError": "errors",
-    "System": "system",
-    "load": "system",
-    "sweep": "study",
-    "optimize": "study",
-    "open_results": "analysis",
+    "analysis": ("open_results",),
+    "chain": ("FRESH", "Chain"),
+    "config": ("model",),
+    "errors": ("ConfigError", "Status"),
+    "study": ("optimize", "sweep"),
+    "system": ("System", "load"),
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'jaxrel' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"jaxrel.{_HOMES[name]}"), name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"jaxrel.{home}"), name)
+    raise AttributeError(f"module 'jaxrel' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -30,6 +30,8 @@ class Catalogue:
         if "availability" in chain.gauges:
             self.passages.setdefault(FIRST_FAILURE, Passage(True, (), None))
             self.survivals.setdefault("reliability", FIRST_FAILURE)
+        elif failing := [name for name, passage in self.passages.items() if passage.failure]:
+            raise ConfigError(f"measure '{failing[0]}': a run until failure needs the gauge 'availability'")
         if "renewal" in chain.events:
             self.passages.setdefault("mean_time_to_renewal", Passage(False, ("renewal",), None))
         self.rates = {f"{event}_rate": event for event in chain.events}

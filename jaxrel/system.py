@@ -164,10 +164,11 @@ class System:
     ) -> Means | None:
         """Gauges, event rates and `profit_rate` of a batch of scalar inputs, with their derivatives `by` some of them.
 
-        This compiles nothing, so it suits a few designs each of many structures. It gives None for other measures.
+        This compiles nothing, so it suits a few designs each of many structures. Without `by` it also has the
+        `mean_time.*`; for other measures it gives None.
         """
         prepared = self.prepare(list(values))
-        if not values or not set(measures) <= set(prepared.catalogue.means):
+        if not values or not set(measures) <= {*prepared.catalogue.means, *(() if by else prepared.chain.mean_times)}:
             return None
         inputs = np.array(np.broadcast_arrays(*(values[name] for name, _ in prepared.shapes)), float)
         return means_on_host(prepared, inputs, measures, by)

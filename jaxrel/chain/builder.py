@@ -128,7 +128,7 @@ class Chain(Generic[Macro]):
         `events` are those that the move carries: names, or a count by name. A move that leaves the state as it was
         matters only for its events, so the diagonal of a sub-generator does no harm.
         """
-        here = self.blocks[source]
+        here = self._block(source)
         there = self.blocks[target].phases if target in self.blocks else self._held(target)
         try:
             factors = self._factors.of_move(here.phases, there, rate, phases)
@@ -190,6 +190,11 @@ class Chain(Generic[Macro]):
             raise ConfigError(f"event '{name}' is not among the chain's events{suggestion(name, self.events)}")
         return name
 
+    def _block(self, macro: Macro) -> Block:
+        if macro not in self.blocks:
+            raise ConfigError(f"macro-state {macro!r} has not been reached by the start or by a move; use `explore`")
+        return self.blocks[macro]
+
     def _held(self, macro: Macro) -> dict[str, Array]:
         return self._factors.ordered(self._phases(macro))
 
@@ -206,7 +211,7 @@ class Chain(Generic[Macro]):
         return self.blocks[macro]
 
     def _column(self, macro: Macro, value: Number, vectors: Mapping[str, Any]) -> Term:
-        block = self.blocks[macro]
+        block = self._block(macro)
         try:
             if any(np.ndim(vector) != 1 for vector in vectors.values()):
                 raise ValueError("a phase takes a vector here")

@@ -1,34 +1,40 @@
 """Expand a chain's Kronecker terms into sparse matrices and vectors."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterable
-from functools import cache, reduce
 
 import numpy as np
 
 from jaxrel import limits
 from jaxrel.chain.builder import REWARD, Chain, Term
 from jaxrel.errors import ConfigError
-from jaxrel.symbolic import Sparse
+from jaxrel.symbolic import Sparse, Symbol
 
 Weight = Callable[[Term], float]
 
+_UNIT = Sparse.identity(1)
+
 
 def expand(terms: Iterable[Term], shape: tuple[int, int], weight: Weight = lambda term: 1.0) -> Sparse:
-    """The weighted sum of these terms. A product that recurs is multiplied out once."""
-    places = defaultdict(list)
-    for term in terms:
-        if scale := weight(term):
-            places[term.factors].append((term.source, term.target, scale))
-    parts = []
-    for factors, placed in places.items():
-        block = reduce(Sparse.kron, factors)
-        sources, targets, scales = (np.array(column)[:, None] for column in zip(*placed, strict=True))
-        rows, columns = ((ends.astype(np.int32)).ravel() for ends in (sources + block.rows, targets + block.columns))
-        coefficients = (scales * block.coefficients).ravel()
-        parts.append(Sparse(shape, rows, columns, coefficients, np.tile(block.nodes, len(placed)), block.tape))
-    return Sparse.join(shape, parts).merged()
+    """The weighted sum of these terms. All their products are multiplied out together, one factor at a time."""
+    kept = [(term, scale) for term in terms if (scale := weight(term))]
+    if not kept:
+        return Sparse.constant(shape, [], [])
+    numbers, width = {_UNIT: 0}, max(len(term.factors) for term, _ in kept)
+    table = [[numbers.setdefault(factor, len(numbers)) for factor in term.factors] for term, _ in kept]
+    pool = Sparse.join(shape, list(numbers))
+    heights, widths, lengths = np.array([(*factor.shape, len(factor)) for factor in numbers], np.int32).T
+    sources, targets, scales = np.array([(term.source, term.target, scale) for term, scale in kept]).T
+    owner, ends = np.arange(len(kept)), np.cumsum(lengths)
+    product = Sparse.constant(shape, 0 * owner, 0 * owner, scales)
+    for chosen in np.array([[0] * (width - len(row)) + row for row in table]).T:
+        counts = lengths[chosen[owner]]
+        mine = np.repeat(np.arange(len(owner)), counts)
+        theirs = np.arange(len(mine)) + np.repeat(ends[chosen[owner]] - np.cumsum(counts), counts)
+        product, owner = product.paired(mine, pool, theirs), owner[mine]
+        rows = product.rows * heights[chosen][owner] + pool.rows[theirs]
+        product = product.moved(shape, rows, product.columns * widths[chosen][owner] + pool.columns[theirs])
+    return product.moved(shape, product.rows + sources[owner], product.columns + targets[owner]).merged()
 
 
 def count_entries(chain: Chain) -> int:
@@ -53,14 +59,15 @@ def transitions(chain: Chain) -> Sparse:
 
 def row_sums(terms: Iterable[Term], size: int, weight: Weight = lambda term: 1.0) -> Sparse:
     """Those of the weighted terms, found without expanding them."""
-    summed = cache(Sparse.row_sums)
-    columns = (Term(term.source, 0, tuple(map(summed, term.factors)), term.events) for term in filter(weight, terms))
+    columns = (
+        Term(term.source, 0, tuple(map(Sparse.row_sums, term.factors)), term.events) for term in filter(weight, terms)
+    )
     return expand(columns, (size, 1), weight)
 
 
 def count_of(*events: str) -> Weight:
     """Weigh a move by the product of how many of each of these events it carries."""
-    return lambda term: math.prod(sum(count for name, count in term.events if name == event) for event in events)
+    return lambda term: len(term.events) and math.prod(sum(n for name, n in term.events if name == e) for e in events)
 
 
 def start_vector(chain: Chain) -> Sparse:
@@ -78,8 +85,14 @@ def event_vector(chain: Chain, event: str) -> Sparse:
 
 def profit_vector(chain: Chain) -> Sparse:
     """The money earned per time in each state, less the costs of its events."""
-    costs = [event_vector(chain, event).scaled(-cost) for event, cost in chain.event_costs.items()]
-    return Sparse.join((chain.size, 1), [gauge_vector(chain, REWARD), *costs]).merged()
+    varying = {event: cost for event, cost in chain.event_costs.items() if isinstance(cost, Symbol)}
+    fixed = {event: cost for event, cost in chain.event_costs.items() if not isinstance(cost, Symbol)}
+    parts = [
+        gauge_vector(chain, REWARD),
+        row_sums(chain.moves, chain.size, lambda term: -sum(fixed.get(name, 0) * count for name, count in term.events)),
+        *(event_vector(chain, event).scaled(-cost) for event, cost in varying.items()),
+    ]
+    return Sparse.join((chain.size, 1), parts).merged()
 
 
 def reached(matrix: Sparse, sources: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ small difference of two large numbers.
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +18,14 @@ from jaxrel.chain.matrices import count_of
 from jaxrel.measures.design import Design, snapped
 from jaxrel.measures.prepared import TIME
 from jaxrel.measures.readout import Readout
-from jaxrel.plan.operators import Operator
+from jaxrel.plan.operators import Linear, Operator
 from jaxrel.solve.blocks import Coupling
 from jaxrel.solve.evolution import Evolution
 from jaxrel.solve.forward import evolve
 from jaxrel.symbolic import Sparse
 
 Pair = tuple[str, ...]
-Part = tuple[Operator, jax.Array]
+Part = tuple[Linear, Any]
 
 
 def count_moments(design: Design, moments: Mapping[str, Moment], times: jax.Array) -> dict[str, jax.Array]:
@@ -85,7 +86,8 @@ def _weighted_laws(
 
     def moves(scale: jax.Array | float, *counted: str) -> list[Part]:
         if not counted:
-            return [(identity, scale * np.ones(1)), *[(network.generator, scale * weights)] * discrete]
+            step: list[Part] = [(network.generator, scale * weights)] if discrete else []
+            return [(identity, scale * np.ones(1)), *step]
         operator = prepared.once((count_of, counted), lambda: network.moves(count_of(*counted)))
         return [(operator, scale * design.values(operator.nodes))]
 

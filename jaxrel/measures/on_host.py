@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel.measures.prepared import Prepared
+from jaxrel.measures.prepared import TIME, Prepared
 from jaxrel.plan.elimination import NEGLIGIBLE
 from jaxrel.solve.host import run_on_host
 from jaxrel.solve.paths import Paths
+from jaxrel.symbolic.algebra import NEVER
 from jaxrel.symbolic.evaluate import evaluate
+from jaxrel.symbolic.tape import operand
 
 _STEP = 1e-100  # an imaginary step differentiates the tape to rounding
 
@@ -27,6 +29,15 @@ class Means(NamedTuple):
 @np.errstate(all="ignore")
 def means_on_host(prepared: Prepared, inputs: np.ndarray, measures: Sequence[str], by: Sequence[str]) -> Means:
     """`inputs` has a row for each of the prepared inputs, which are scalars, and a column for each design."""
+    timed = {name: operand(prepared.chain.mean_times[name]) for name in measures if name in prepared.chain.mean_times}
+    means = _long_run(prepared, inputs, [name for name in measures if name not in timed] or [TIME], by)
+    nodes = evaluate(prepared.tape, [node for _, node in timed.values()], list(inputs[:, None]))
+    for (name, (coefficient, _)), value in zip(timed.items(), nodes * np.where(means.status, np.nan, 1.0), strict=True):
+        means.values[name] = np.where(coefficient * value > NEVER, np.inf, coefficient * value)
+    return means._replace(values={name: means.values[name] for name in measures})
+
+
+def _long_run(prepared: Prepared, inputs: np.ndarray, measures: Sequence[str], by: Sequence[str]) -> Means:
     network, names, designs = prepared.network(), [name for name, _ in prepared.shapes], inputs.shape[1]
     readout = prepared.readout(network, measures)
     task, nodes = Paths.sojourn(network, readout.operator), np.append(network.nodes, readout.nodes)

@@ -38,8 +38,11 @@ def accumulated(
     chain, catalogue, network = design.prepared.chain, design.prepared.catalogue, design.prepared.network()
     money = {"profit", "profit_average"}.intersection(names)
     sources = [catalogue.totals.get(name) or catalogue.counts.get(name, name) for name in names if name not in money]
-    means = list(dict.fromkeys(sources + ["profit_rate", *[REWARD] * chain.discrete] * bool(money)))
+    means = list(dict.fromkeys([TIME, *sources] + ["profit_rate", *[REWARD] * chain.discrete] * bool(money)))
     values, totals = design.evolve(network, design.prepared.readout(network, means), times, stretch)
+    # Probability is conserved. Dividing by it removes the rounding that a derivative gathers over a far horizon.
+    elapsed = times if stretch is None else times * stretch
+    values, totals = values / values[0], totals * jnp.where(times > 0, elapsed / jnp.where(times > 0, totals[0], 1), 1)
     found, total = dict(zip(means, values, strict=True)), dict(zip(means, totals, strict=True))
     # In discrete time a gauge's total includes step t itself, and a count does not include the step from it.
     found |= {name: total[g] + chain.discrete * found[g] for name, g in catalogue.totals.items() if name in names}

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-import numba
+import numba.extending
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
@@ -21,3 +21,4 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 inlined: Any = numba.njit(inline="always")
+intrinsic: Any = numba.extending.intrinsic  # whose declared type keeps the first parameter, which callers leave out

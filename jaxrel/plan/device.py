@@ -59,7 +59,7 @@ def device_plan(plan: Elimination, shifted: bool = False, lower_only: bool = Fal
 
 
 def _front(work: np.ndarray) -> int:
-    """The last states, for which dense products save most over gathers. A gathered term costs as much as 20 of theirs."""
+    """The last states, for which dense products save most. A gathered term costs as much as 20 of theirs."""
     sizes = np.arange(0, min(len(work), 4096) + 1, PANEL)
     saved = np.append(0, np.cumsum(work[::-1]))[sizes] - sizes**3 / 20 - 6.0 * sizes**2
     return int(sizes[saved.argmax()])

@@ -80,7 +80,8 @@ class FactoredNetwork(Network):
 
     @cached_property
     def ending(self) -> Sparse:
-        whole, partly, living = list(self._ended), [], np.append(0, np.cumsum(self.living))
+        partly: list[Term] = []
+        whole, living = list(self._ended), np.append(0, np.cumsum(self.living))
         for term in self._going:
             width = math.prod(factor.shape[1] for factor in term.factors)
             if (alive := living[term.target + width] - living[term.target]) < width:
@@ -130,15 +131,15 @@ def _groups(terms: Iterable[Term], weight: matrices.Weight) -> Iterator[Group]:
             uses[large, node, strides, part.tape or large.tape].append(use)
 
     @cache
-    def entries(large: Sparse) -> tuple[np.ndarray, ...]:
+    def entries(large: Sparse) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
         nodes, classes = np.unique(large.nodes, return_inverse=True)
-        indices = (index.astype(np.int32, copy=False).view(np.uint32) for index in (large.rows, large.columns))
-        return nodes, *indices, large.coefficients, classes.astype(np.uint32)
+        rows, columns = (index.astype(np.int32, copy=False).view(np.uint32) for index in (large.rows, large.columns))
+        return nodes, (rows, columns, large.coefficients, classes.astype(np.uint32))
 
     for (large, node, strides, tape), used in uses.items():
         sources, targets, scales = map(np.concatenate, zip(*used, strict=True))
-        order, (nodes, *factor) = np.argsort(sources, kind="stable"), entries(large)
+        order, (nodes, factor) = np.argsort(sources, kind="stable"), entries(large)
         sources, starts = np.unique(sources[order], return_index=True)
         slots = np.array([tape.product(node, other) if tape else ONE for other in nodes.tolist()])
         placed = sources.astype(np.int64), np.append(starts, len(order)), targets[order].astype(np.int64), scales[order]
-        yield Group(*factor, slots, large.shape, strides, *placed)  # type: ignore[call-arg]
+        yield Group(*factor, slots, large.shape, strides, *placed)

@@ -41,10 +41,10 @@ def _fill(given: np.ndarray, targets: np.ndarray, limit: int, work: int) -> tupl
     size = len(given) - 2
     starts, diagonal = np.zeros(size + 2, np.uint32), np.zeros(size + 1, np.uint32)
     columns, used = np.empty(limit + size + 1, np.uint32), 0  # pages that are never written cost nothing
-    mark, pending = np.full(size + 1, -1), [size]
+    mark, pending = np.full(size + 1, -1), [np.int64(size)]
     for row in range(size + 1):
         pending.clear()
-        for column in (row, size):
+        for column in (np.int64(row), np.int64(size)):
             if mark[column] != row:
                 mark[column] = row
                 heapq.heappush(pending, column)

@@ -1,7 +1,7 @@
 """Matrices that are linear in a short vector of weights, and the three products that they take part in."""
 
 from enum import Enum
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, Union
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from jaxrel.symbolic import ONE, Sparse
 if TYPE_CHECKING:
     from jaxrel.plan.factored import FactoredOperator
 
-Linear: TypeAlias = "Operator | FactoredOperator"
+Linear: TypeAlias = Union["Operator", "FactoredOperator"]
 
 
 class Product(Enum):

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
 from jaxrel import limits
-from jaxrel.plan.compiled import compiled, kernel
+from jaxrel.plan.compiled import compiled, intrinsic, kernel
 
 _BIT_MATRIX = 12_000  # states; with no more than this left, rows of bits are quicker than lists, and small enough
 _1, _6, _63 = np.uint64(1), np.uint64(6), np.uint64(63)

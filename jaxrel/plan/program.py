@@ -4,7 +4,7 @@ Each entry of the factors is a sum of products of earlier ones. Entries with the
 so equal blocks are eliminated once, and whatever no input touches is folded into constants.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -109,7 +109,7 @@ def _write(
     counts = np.array([weights, 0, 0])  # variables, operations, links
     number = np.empty(1)
 
-    def variable(one: np.uint64, two: np.uint64, value: float) -> int:
+    def variable(one: np.uint64, two: np.uint64, value: float) -> Any:
         at = one & np.uint64(len(table) - 1)
         while table[at] and (keys[table[at], 0] != one or keys[table[at], 1] != two):
             at = (at + np.uint64(1)) & np.uint64(len(table) - 1)
@@ -118,7 +118,7 @@ def _write(
             counts[0] += 1
         return np.int64(table[at])
 
-    def constant(value: float) -> int:
+    def constant(value: float) -> Any:
         number[0] = value
         return 0 if value == 1 else variable(_scramble(number.view(np.uint64)[0]), np.uint64(0), value)
 
@@ -131,7 +131,7 @@ def _write(
             first[column] = counts[2]
             counts[2] += 1
 
-    def finish(column: int, scale: int) -> int:
+    def finish(column: Any, scale: Any) -> Any:
         begin = end = np.int64(starts[counts[1]])
         fixed, link, factor = folded[column], first[column], np.nan if scale == INVERT else values[scale]
         folded[column], first[column] = 0.0, -1

@@ -29,7 +29,7 @@ class Schedule(NamedTuple):
 
 
 def schedule_program(program: Program, weights: int, kept: np.ndarray) -> tuple[Schedule, np.ndarray]:
-    """Factors, scales and `x` are all the store. Also return where the variables in `kept` end up; others are reused."""
+    """Factors, scales and `x` are all the store. Also return the rows of those in `kept`; the others are reused."""
     fixed = weights + len(program.constants)
     scales = np.where(program.scales == INVERT, -1, program.scales.astype(np.int64))
     operations = program.starts, program.left, program.right, scales, program.outputs
@@ -101,7 +101,7 @@ def _place(
         times = ready[right[first : first + length]]
         if shared:
             times = np.maximum(times, ready[left[first : first + length]])
-        order, given, partial, pending = np.argsort(times), 0, made, length
+        order, given, partial, pending = np.argsort(times), 0, made, len(times)
         while pending:
             terms, step = (pending - 2) % (ARITY - 1) + 2 if pending > 1 else 1, 0
             for term in range(terms):

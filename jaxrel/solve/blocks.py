@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxrel.plan.network import Network
-from jaxrel.plan.operators import Operator, Product
+from jaxrel.plan.operators import Linear, Product
 from jaxrel.solve.engine import Engine, Factors, Vector, ones
 
 Blocks = list[Vector]  # a row vector over the states for each copy
@@ -17,7 +17,7 @@ class Coupling(NamedTuple):
 
     source: int
     target: int
-    operator: Operator
+    operator: Linear
 
 
 class BlockChain:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrel.plan.elimination import Pass
 from jaxrel.plan.network import Network
-from jaxrel.plan.operators import Operator, Product
+from jaxrel.plan.operators import Linear, Operator, Product
 from jaxrel.solve import kernels
 from jaxrel.solve.direct import ROUNDING, DirectFactors
 from jaxrel.solve.engine import Factors, State, Vector
@@ -68,7 +68,8 @@ class CpuEngine(HostControl):
         steps = layout.method, layout.start, layout.sweep(Pass.ROW_BACKWARD), tuple(readout.table(Product.WEIGHTS))
         kernels.sojourn_sums(self._store(layout, 1), *steps, weights, out, work, network.closed)
 
-    def contract(self, operator: Operator, product: Product, one: Vector, two: Vector) -> Vector:
+    def contract(self, operator: Linear, product: Product, one: Vector, two: Vector) -> Vector:
+        assert isinstance(operator, Operator)
         table = operator.table(product)
         out = aligned((len(one), len(table.starts) - 1, LANES))
         kernels.contract(_whole(one), _whole(two), out, *table)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 from jaxrel.plan.network import Network
-from jaxrel.plan.operators import Operator, Product
+from jaxrel.plan.operators import Linear, Product
 
 Vector: TypeAlias = Any
 State = TypeVar("State")
@@ -42,7 +42,7 @@ class Engine(Protocol):
     def factorise(self, network: Network, weights: Vector, shift: Vector | None = None) -> Factors:
         """Factors that hold until the next call."""
 
-    def contract(self, operator: Operator, product: Product, one: Vector, two: Vector) -> Vector: ...
+    def contract(self, operator: Linear, product: Product, one: Vector, two: Vector) -> Vector: ...
 
     def mix(self, one: Vector | float, x: Vector, two: Vector | float, y: Vector) -> Vector:
         """`one * x + two * y`, where `y` may be a number or else `two` a vector."""

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jaxrel.plan.network import Network
-from jaxrel.plan.operators import Operator, Product, runs
+from jaxrel.plan.operators import Linear, Operator, Product, runs
 from jaxrel.solve.blocks import BlockChain, Blocks, Coupling
 from jaxrel.solve.engine import Engine, Vector
 from jaxrel.solve.marching import march
@@ -23,7 +22,7 @@ _TURNS_BEFORE_DENSE = 60
 
 @dataclass(frozen=True)
 class Evolution(Task):
-    """The operands are the weights, the ascending times, the start's weights for each copy, and each coupling's weights.
+    """The operands are the weights, the ascending times, each copy's start weights, and each coupling's weights.
 
     In an open network the first feature of the readout must be the probability of survival, and there are no totals.
     """
@@ -81,7 +80,8 @@ class Evolution(Task):
         """One design by repeated squaring, which a period that never dies away does not trouble."""
         xp, network, (size, features) = engine.xp, self.network, (self.network.size + 1, self.shape[3])
 
-        def full(operator: Operator, weights: Any) -> Any:
+        def full(operator: Linear, weights: Any) -> Any:
+            assert isinstance(operator, Operator)
             matrix = operator.matrix
             places, entries = np.unique(matrix.rows * size + matrix.columns, return_inverse=True)
             order, starts = runs(entries, len(places) + 1)  # with an empty run for the places that hold 0
@@ -105,7 +105,7 @@ class Evolution(Task):
         return _powers(engine, matrix, size, start, np.kron(np.eye(self.copies), readout), times).ravel()
 
 
-def _powers(engine: Engine, matrix: Any, size: int, start: Any, readout: Any, times: Sequence[float]) -> Any:
+def _powers(engine: Engine, matrix: Any, size: int, start: Any, readout: Any, times: Any) -> Any:
     xp, copy = engine.xp, np.arange(len(start)) // size
 
     def square(state: tuple) -> tuple:

@@ -84,11 +84,12 @@ class _Iteration:
     @cached_property
     def _long_run(self) -> tuple[np.ndarray, bool]:
         """A small residual does not bound the error of a nearly decomposable chain, so two starts must agree."""
-        law, other = (self._solve(0 * self.start, start, True) for start in (self.start, 1.0 * self._reached))
+        scattered = self._reached * np.random.default_rng(0).random(len(self.start))
+        law, other = (self._solve(0 * self.start, start, True) for start in (self.start, scattered))
         law, other = np.maximum(law, 0) / np.maximum(law, 0).sum(), other / other.sum()
         if abs(law - other).sum() <= _ACCEPTED or np.isnan(law).any():
             return law, False
-        if (self._reached & ~self._closure(law == law.max(), False)).any():
+        if (self._reached & ~self._closure(np.arange(len(law)) == law.argmax(), False)).any():
             # Unscaled, every iterate is a polynomial in Q, which keeps each class's share of the start.
             return self._solve(0 * self.start, self.start, True, jacobi=False), True
         return law * np.nan, False
@@ -118,7 +119,7 @@ class _Iteration:
     def _solve(
         self, given: np.ndarray, guess: np.ndarray, on_row: bool, jacobi: bool = True, within: np.ndarray | bool = True
     ) -> np.ndarray:
-        """Solve with `shift - Q`, which may be singular if the system is consistent. NaN unless the residual is small."""
+        """Solve with `shift - Q`, which may be singular if the system is consistent. NaN if it does not converge."""
         scale = np.where(self.leaving > 0, self.leaving, 1.0) if jacobi else self.leaving.max() or 1.0
         inner, outer, order = (scale, 1.0, 1) if on_row else (1.0, scale, np.inf)
 
@@ -127,15 +128,13 @@ class _Iteration:
 
         size, wanted, solution = len(given), within * given / outer, guess * inner
         matrix, restart = LinearOperator((size, size), times, dtype=float), np.clip(_BASIS_BYTES // 8 // size, 30, 200)
-        need, before = np.linalg.norm(wanted, order), np.inf
+        need, before = np.linalg.norm(wanted, order), np.float64(np.inf)
         for _ in range(_CYCLES):
             residual = wanted - times(solution)
             error, found = np.linalg.norm(residual, order), np.linalg.norm(solution, order)
             aim = _AIM * need + _ROUNDING * found if need else _AIM * found
             if not aim < error < 0.9 * before:
                 break
-            solution, before = (
-                solution + gmres(matrix, residual, rtol=max(aim / error / 2, _AIM), restart=restart, maxiter=1)[0],
-                error,
-            )
+            correction, _ = gmres(matrix, residual, rtol=max(aim / error / 2, _AIM), restart=restart, maxiter=1)
+            solution, before = solution + correction, np.float64(error)
         return solution / inner if error <= (_ACCEPTED * need if need else 1000 * aim) else solution * np.nan

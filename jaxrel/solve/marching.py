@@ -37,7 +37,7 @@ class _March(NamedTuple):
 
 
 def march(chain: BlockChain, read: Read, blocks: Blocks, times: Vector, turns: int) -> Any:
-    """The readout and its total at each of the ascending `times`. NaN for a design that needs more than `turns` steps."""
+    """The readout and its total at each of the ascending `times`. NaN for a design that needs over `turns` steps."""
     engine, xp, one, count = chain.engine, chain.engine.xp, chain.one, times.shape[1]
     discrete, closed = chain.network.chain.discrete, chain.network.closed
     fastest = chain.leaving.max(axis=1, keepdims=True)

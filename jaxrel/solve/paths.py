@@ -18,7 +18,7 @@ from enum import Enum
 from itertools import pairwise
 
 from jaxrel.plan.network import Network
-from jaxrel.plan.operators import Operator, Product
+from jaxrel.plan.operators import Linear, Operator, Product
 from jaxrel.solve.engine import Engine, Factors, Vector, ones
 from jaxrel.solve.task import Task
 
@@ -84,7 +84,7 @@ class Paths(Task):
     def held(self) -> int:
         return 6 * self.slots * self.network.size
 
-    def operator(self, path: Path, place: int) -> Operator:
+    def operator(self, path: Path, place: int) -> Linear:
         return self.start if place == 0 else self.readout if place == len(path) - 1 else self.network.generator
 
     def run(self, engine: Engine, *operands: Vector) -> Vector:
@@ -103,9 +103,9 @@ class Paths(Task):
 class _Walk:
     """Works along paths from both ends toward the open slot, remembering the parts that they share."""
 
-    def __init__(self, task: Paths, engine: Engine, factors: Factors, weights: Vector, slots: dict[int, Vector]):  # noqa: ANN204
+    def __init__(self, task: Paths, engine: Engine, factors: Factors, weights: Vector, slots: dict) -> None:
         self.task, self.engine, self.factors, self.one = task, engine, factors, ones(engine, weights)
-        self.weights: dict[Letter | int, Vector] = {START: weights} | slots  # type: ignore[assignment]
+        self.weights: dict[Letter | int, Vector] = {START: weights, **slots}
         self._known: dict[tuple[Path, bool], Vector] = {}
 
     def total(self, terms: list[tuple[float, Path]]) -> Vector:
@@ -134,7 +134,7 @@ class _Walk:
         if letter is INVERSE:
             return self.factors.resolve([vector], on_row)[0]
         if len(letters) == 1:
-            operator, product = self.task.start if on_row else self.task.readout, Product.RIGHT
-        else:
-            operator, product = self.task.network.generator, Product.LEFT if on_row else Product.RIGHT
-        return self.engine.contract(operator, product, vector, self.weights[letter])
+            end = self.task.start if on_row else self.task.readout
+            return self.engine.contract(end, Product.RIGHT, vector, self.weights[letter])
+        product = Product.LEFT if on_row else Product.RIGHT
+        return self.engine.contract(self.task.network.generator, product, vector, self.weights[letter])

@@ -45,7 +45,11 @@ def plain_step(chain: BlockChain, read: Read, blocks: Blocks, offsets: Vector, r
         chances = xp.cumprod(xp.where(jumps == 0, xp.exp(-mean), mean / np.maximum(jumps, 1)), axis=0)
         chances = xp.where(jumps <= needed, chances, 0.0)
     later = xp.cumsum(xp.concatenate([0 * chances[:1], chances[:0:-1]]), axis=0)[::-1]
-    weights, last, length = xp.stack([chances, later / rate], axis=2)[..., None, :], xp.max(needed), 1 / rate
+    weights, last, length = (
+        xp.stack([chances, later / rate], axis=2)[..., None, :],
+        xp.max(xp.nan_to_num(needed)),
+        1 / rate,
+    )
 
     def add(state: tuple) -> tuple:
         jump, term, total, seen = state
@@ -95,7 +99,7 @@ def rational_step(
         return degree + 1, term, following, *add(degree, following, *sums)
 
     start = read(blocks)[:, None, None] * constant[..., None, :]
-    state = 1, term, term, *add(0, term, [kept[:, :1] * block for block in blocks], start, wanted)
+    state: tuple = 1, term, term, *add(0, term, [kept[:, :1] * block for block in blocks], start, wanted)
     *_, total, seen, going = engine.loop(lambda state: state[-1].any() & (state[0] < _DEGREE), advance, state)
     accurate = ~going & xp.isfinite(chain.norms(total)).all(axis=1, keepdims=True)
     if not chain.network.closed:

@@ -14,7 +14,7 @@ from jax import lax
 from jaxrel.plan.device import PANEL, DevicePlan, device_plan
 from jaxrel.plan.elimination import Pass
 from jaxrel.plan.network import Network
-from jaxrel.plan.operators import Operator, Product
+from jaxrel.plan.operators import Linear, Operator, Product
 from jaxrel.plan.schedule import Schedule
 from jaxrel.solve.direct import ROUNDING, DirectFactors
 from jaxrel.solve.engine import Factors, State, Vector
@@ -45,7 +45,8 @@ class XlaEngine:
             store = jnp.concatenate([store, front.reshape(len(front), -1).T])
         return _Triangles(self, network.closed, plan, store)
 
-    def contract(self, operator: Operator, product: Product, one: Vector, two: Vector) -> Vector:
+    def contract(self, operator: Linear, product: Product, one: Vector, two: Vector) -> Vector:
+        assert isinstance(operator, Operator)
         starts, coefficients, first, second = operator.table(product)
         if not len(coefficients):
             return jnp.zeros((1, len(starts) - 1, one.shape[2]))
@@ -118,7 +119,7 @@ def _products(one: jax.Array, left: jax.Array, two: jax.Array, right: jax.Array)
 
 
 def _run(schedule: Schedule, known: jax.Array, compute: Callable[..., jax.Array]) -> jax.Array:
-    def step(x: jax.Array, tables: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+    def step(x: jax.Array, tables: Any) -> tuple[jax.Array, None]:
         *operands, outputs = tables
         return x.at[outputs].set(compute(x, *operands), mode="drop", unique_indices=True), None
 

@@ -26,7 +26,7 @@ def segment_sums(xp: Any, starts: np.ndarray, terms: Callable[[np.ndarray], Any]
     return sums if whole else segment_sums(xp, piece_starts, lambda index: take(sums, index))
 
 
-def take(values: Any, index: np.ndarray) -> Any:
+def take(values: Any, index: Any) -> Any:
     """`values[index]` for indices known to be in range, which spares JAX its guards."""
     if isinstance(values, np.ndarray):
         return values[index]

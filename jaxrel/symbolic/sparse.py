@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -63,8 +64,9 @@ class Sparse:
 
     def moved(self, shape: tuple[int, int], rows: Any, columns: Any) -> Sparse:
         """The same terms at other places."""
-        rows, columns = (np.broadcast_to(index, len(self)).astype(np.int32) for index in (rows, columns))
-        return Sparse(shape, rows, columns, self.coefficients, self.nodes, self.tape)
+        places = np.empty((2, len(self)), np.int32)
+        places[0], places[1] = rows, columns
+        return Sparse(shape, places[0], places[1], self.coefficients, self.nodes, self.tape)
 
     def merged(self) -> Sparse:
         """Sorted by row, column and node, with like terms added and zeros dropped."""
@@ -74,11 +76,16 @@ class Sparse:
         nodes = int(self.nodes.max()) + 1
         fits = self.shape[0] * self.shape[1] * nodes < 2**62
         order = np.argsort(place * nodes + self.nodes, kind="stable") if fits else np.lexsort((self.nodes, place))
-        first = np.flatnonzero(np.diff(place[order], prepend=-1) | np.diff(self.nodes[order], prepend=-1))
+        place, sorted_nodes = place[order], self.nodes[order]
+        first = np.flatnonzero(np.append(True, (place[1:] != place[:-1]) | (sorted_nodes[1:] != sorted_nodes[:-1])))
         sums = np.add.reduceat(self.coefficients[order], first)
         return replace(self.take(order[first[sums != 0]]), coefficients=sums[sums != 0])
 
     def row_sums(self) -> Sparse:
+        return self._row_sums
+
+    @cached_property
+    def _row_sums(self) -> Sparse:
         return self.moved((self.shape[0], 1), self.rows, 0).merged()
 
     def paired(self, mine: np.ndarray, other: Sparse, theirs: np.ndarray) -> Sparse:
@@ -119,6 +126,6 @@ class Sparse:
         """A dense matrix of floats and Symbols."""
         matrix = np.zeros(self.shape, object if self.tape else float)
         terms = zip(self.coefficients.tolist(), self.nodes.tolist(), strict=True)
-        values = [self.tape.number(*term) for term in terms] if self.tape else self.coefficients
+        values: Any = [self.tape.number(*term) for term in terms] if self.tape else self.coefficients
         np.add.at(matrix, (self.rows, self.columns), values)
         return matrix

@@ -1,0 +1,51 @@
+"""What the plan saves, and that every way of running it gives the same factors."""
+
+import jax
+import numpy as np
+import pytest
+from small_chains import long_run, random_table, table
+
+import jaxrel
+from jaxrel.plan import ordering
+from jaxrel.plan.device import device_plan
+from jaxrel.solve import operation
+
+
+def plan_of(inputs):
+    return jaxrel.load("configs/vacation_sweep.toml").prepare(inputs).network().elimination
+
+
+def test_the_order_keeps_the_fill_small():
+    assert plan_of([]).multiply_adds < 800_000  # a dense elimination takes 16,000 million
+
+
+def test_repeated_and_constant_eliminations_are_done_once():
+    plan = plan_of(["a", "b"])
+    program, _ = plan.program(shifted=False)
+    assert len(program.scales) < 0.4 * len(plan.fill.columns)
+    assert len(program.left) < 0.7 * plan.multiply_adds
+    assert not len(plan_of(["economics.revenue"]).program(shifted=False)[0].scales)
+
+
+def test_the_device_plan_is_shallow_and_reuses_its_storage():
+    plan = plan_of(["a", "b", "shock.fatal"])
+    cost = device_plan(plan, lower_only=True).cost()
+    assert cost.steps < len(plan.order) / 2 and cost.front
+    assert cost.bytes_held < 8 * len(plan.fill.columns)
+
+
+def test_ordering_by_lists_is_as_good_as_by_bits(monkeypatch):
+    by_bits = plan_of([]).multiply_adds
+    monkeypatch.setattr(ordering, "_BIT_MATRIX", 500)
+    assert plan_of([]).multiply_adds == pytest.approx(by_bits, rel=0.05)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "xla"])
+def test_a_dense_chain_through_the_front_and_in_slices(backend, monkeypatch):
+    monkeypatch.setattr(operation, "_SLICE_BYTES", 400_000)
+    rates = random_table(0, size=70)["rates"]
+    system, entries = table(rates, backend=backend), np.linspace(0, 2, 5)
+    found = jax.vmap(lambda rate: system.stationary({"rates[1,2]": rate}, ["in1"])["in1"])(entries)
+    for share, rates[0, 1] in zip(found, entries, strict=True):
+        assert share == pytest.approx(long_run(rates)[1], rel=1e-12)
+    assert device_plan(system.prepare(["rates[1,2]"]).network().elimination).front
