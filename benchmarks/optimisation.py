@@ -6,6 +6,7 @@ only the rates that a design uses, and the time of its searches alone is given t
 """
 
 import csv
+import gc
 import json
 import multiprocessing
 import tempfile
@@ -78,6 +79,7 @@ def affine(config: Config, rates: str) -> Affine:
 
 def run_scipy(optima: list[dict[str, str]]) -> tuple[float, np.ndarray, float]:
     """Return the seconds in all, the best profits, and the seconds of the searches alone."""
+    gc.collect()
     began, searching, profits = time.perf_counter(), 0.0, []
     config = load_config(STUDY)
     assert config.optimize
@@ -101,6 +103,7 @@ def run_jaxrel() -> tuple[float, np.ndarray]:
     import jaxrel.study.optimize_batch
 
     cpu_target.target_context.refresh()  # Numba puts off most of its imports until now
+    gc.collect()  # the imports leave a full collection due
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
         summary = jaxrel.optimize(STUDY, Path(folder, "optima.h5"), progress=False)
