@@ -8,7 +8,7 @@ from small_chains import BACKENDS, random_table, slope, table
 
 import jaxrel
 from jaxrel import ConfigError
-from jaxrel.solve import kernels
+from jaxrel.solve import host
 
 SMALL = {"policy.units": 2, "policy.threshold": 1}
 POINT = np.array([0.7, 1.3])
@@ -91,11 +91,9 @@ def test_a_batched_gradient_lowers_for_cuda_without_a_host_callback():
 
 @pytest.fixture
 def factorised(monkeypatch):
-    """Counts the designs that the CPU kernels factorise, in whole groups of eight."""
-    counts, plain, fused = [], kernels.factorise, kernels.sojourn_sums
-    jaxrel.load("configs/pumps.toml").stationary()  # the fused kernel must be compiled before the other is replaced
-    monkeypatch.setattr(kernels, "factorise", lambda *given: (counts.append(8 * len(given[0])), plain(*given)))
-    monkeypatch.setattr(kernels, "sojourn_sums", lambda *given: (counts.append(len(given[5])), fused(*given)))
+    """Counts the designs in each call of the CPU kernels."""
+    counts, run = [], host._run
+    monkeypatch.setattr(host, "_run", lambda *given: (counts.append(len(given[1][0])), run(*given))[1])
     return counts
 
 

@@ -52,6 +52,18 @@ def test_a_cycle_of_erlang_phases_keeps_oscillating(phases, times):
     np.testing.assert_allclose(found["lower_half"], laws[:, : phases // 2].sum(axis=1), rtol=0, atol=1e-9)
 
 
+@pytest.mark.parametrize("share", [1e-4, 1e-6, 1e-8])
+def test_a_faint_oscillation_is_not_mistaken_for_a_dead_one(share):
+    size, times = 121, np.array([3.0, 40.0])
+    rates = 120 * np.pad(np.roll(np.eye(120), 1, axis=1), (0, 1))
+    start = share * np.eye(size)[0] + (1 - share) * np.eye(size)[-1]
+    found = table(rates, start=start, reward=1.0 * (np.arange(size) < 60)).transient(
+        times=times, measures="profit_rate"
+    )
+    expected = [(start @ propagator(generator(rates), time, False)[0])[:60].sum() for time in times]
+    np.testing.assert_allclose(found["profit_rate"], expected, rtol=0, atol=1e-9)
+
+
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_a_periodic_chain_after_a_billion_steps(backend):
     times = np.array([10**9, 10**9 + 1, 5])

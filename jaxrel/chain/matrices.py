@@ -95,17 +95,21 @@ def profit_vector(chain: Chain) -> Sparse:
     return Sparse.join((chain.size, 1), parts).merged()
 
 
-def reached(matrix: Sparse, sources: np.ndarray) -> np.ndarray:
-    """Mark the states that the entries of a matrix, sorted by row, lead to from `sources`."""
+def distances(matrix: Sparse, sources: np.ndarray) -> np.ndarray:
+    """How many entries of a matrix, sorted by row, lead from `sources` to each state; -1 if none do."""
     starts = np.searchsorted(matrix.rows, np.arange(matrix.shape[0] + 1))
-    seen, frontier = np.zeros(matrix.shape[0], bool), np.unique(sources)
+    found, frontier, distance = np.full(matrix.shape[0], -1), np.unique(sources), 0
     while len(frontier):
-        seen[frontier] = True
+        found[frontier], distance = distance, distance + 1
         counts = starts[frontier + 1] - starts[frontier]
         entries = np.arange(counts.sum()) + np.repeat(starts[frontier] - np.cumsum(counts) + counts, counts)
         targets = matrix.columns[entries]
-        frontier = np.unique(targets[~seen[targets]])
-    return seen
+        frontier = np.unique(targets[found[targets] < 0])
+    return found
+
+
+def reached(matrix: Sparse, sources: np.ndarray) -> np.ndarray:
+    return distances(matrix, sources) >= 0
 
 
 def reachable(chain: Chain) -> np.ndarray:

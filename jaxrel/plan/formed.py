@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxrel.chain import matrices
 from jaxrel.chain.builder import Chain, Passage
+from jaxrel.plan.anchor import likely_state
 from jaxrel.plan.elimination import Elimination, plan_elimination
 from jaxrel.plan.network import Network
 from jaxrel.plan.operators import Operator, used_nodes
-from jaxrel.plan.ordering import likely_state
 from jaxrel.symbolic import Sparse
 
 
@@ -65,6 +65,11 @@ class FormedNetwork(Network):
     def ending(self) -> Sparse:
         out = self._rates.take(self._rates.columns == self.size)
         return out.moved((self.size, 1), out.rows, 0)
+
+    @cached_property
+    def depth(self) -> int:
+        outward = matrices.distances(self.flows.matrix, self.start.matrix.rows)
+        return max(outward.max(), matrices.distances(self.flows.matrix, outward.argmax()).max())
 
     @cached_property
     def elimination(self) -> Elimination | None:

@@ -63,6 +63,11 @@ class Network(ABC):
         """The rate at which the run ends, in each state."""
 
     @property
+    def depth(self) -> int:
+        """About the most moves that lie between two states. Only a long way round makes an oscillation last."""
+        return self.size
+
+    @property
     def elimination(self) -> Elimination | None:
         """The plan of a direct solve, if there is one."""
         return None

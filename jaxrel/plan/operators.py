@@ -41,6 +41,7 @@ class Operator:
     def __init__(self, matrix: Sparse, nodes: np.ndarray | None = None) -> None:
         self.matrix, self.shape = matrix, matrix.shape
         self.nodes = used_nodes(matrix) if nodes is None else nodes
+        self.layouts: dict[Product, tuple] = {}  # what the CPU back end has made of the tables
         self._tables: dict[Product, Table] = {}
 
     @staticmethod

@@ -1,4 +1,4 @@
-"""The order in which states are eliminated: greedy Markowitz, on the unsymmetric graph."""
+"""The order in which states are eliminated: greedily, for little fill, on the unsymmetric graph."""
 
 import heapq
 from typing import Any
@@ -10,6 +10,7 @@ from jaxrel import limits
 from jaxrel.plan.compiled import compiled, intrinsic, kernel
 
 _BIT_MATRIX = 12_000  # states; with no more than this left, rows of bits are quicker than lists, and small enough
+_WORTH_COUNTING = 10_000  # the largest Markowitz cost at which a pivot's fill is counted exactly
 _1, _6, _63 = np.uint64(1), np.uint64(6), np.uint64(63)
 
 
@@ -35,9 +36,8 @@ def elimination_order(size: int, sources: np.ndarray, targets: np.ndarray, last:
         return None
     rest = np.flatnonzero(~late & (step == size))
     number, bits = np.zeros(size, np.uint64), np.zeros((2, len(rest), len(rest) // 64 + 1), np.uint64)
-    number[rest], turn = np.arange(len(rest)), np.zeros(len(rest), int)
-    _by_bits(number[sources], number[targets], bits, np.zeros((5, len(rest)), np.int32), turn, budget)
-    step[rest] = size + turn
+    number[rest] = np.arange(len(rest))
+    step[rest] = size + _by_bits(number[sources], number[targets], bits, budget)
     return np.lexsort((step, np.arange(size) == last, late)) if budget.min() >= 0 else None
 
 
@@ -55,7 +55,10 @@ def _affordable(budget: np.ndarray, outward: int, inward: int, left: int) -> boo
 def _by_lists(
     pool: np.ndarray, begin: np.ndarray, length: np.ndarray, late: np.ndarray, step: np.ndarray, budget: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Number states in `step`, and return the edges among the rest. List v has v's successors, size + v the others."""
+    """Number states in `step` by their Markowitz cost, and return the edges among those that are left.
+
+    List v holds v's successors, and list size + v its predecessors.
+    """
     size, used, room = len(step), len(pool), length.copy()
     mark, stamp = np.zeros(size, np.int64), 0
     heap = [length[v] * length[size + v] * size + v for v in range(size) if not late[v]]
@@ -108,62 +111,81 @@ def _ones_in(_: Any, word: Any) -> Any:
 
 
 @kernel
-def _by_bits(
-    sources: np.ndarray, targets: np.ndarray, bits: np.ndarray, work: np.ndarray, turn: np.ndarray, budget: np.ndarray
-) -> None:
-    """Number all the states in `turn`. `bits[0, v]` comes to hold v's successors, and `bits[1, v]` its predecessors."""
-    size, degree, neighbours, costs = len(turn), work[:2], work[2:4], work[4]
+def _members(row: np.ndarray, found: np.ndarray) -> int:
+    """List in `found` the bits that are set, and count them."""
+    count = 0
+    for index, word in enumerate(row):
+        while word:
+            found[count], count, word = 64 * index + _ones_in(~word & (word - _1)), count + 1, word & (word - _1)
+    return count
+
+
+@kernel
+def _new_edges(bits: np.ndarray, pivot: int, work: np.ndarray) -> int:
+    """How many edges eliminating this state would add."""
+    successors, words, added = bits[0, pivot], 0, 0
+    for index, word in enumerate(successors):
+        work[0, words], words = index, words + (word != 0)
+    for state in work[1, : _members(bits[1, pivot], work[1])]:
+        added -= np.int64(successors[state >> 6] >> np.uint64(state & 63) & _1)
+        for index in work[0, :words]:
+            added += _ones_in(successors[index] & ~bits[0, state, index])
+    return added
+
+
+@compiled
+def _by_bits(sources: np.ndarray, targets: np.ndarray, bits: np.ndarray, budget: np.ndarray) -> np.ndarray:
+    """Number all the states. `bits[0, v]` comes to hold v's successors, and `bits[1, v]` its predecessors.
+
+    A state's score is the edges that it adds less those that it removes, plus a tenth of its Markowitz cost. Counting
+    the added edges is slow, so it is left until a state would win without them.
+    """
+    size = bits.shape[1]
+    degree, work = np.zeros((2, size), np.int32), np.empty((2, size + 1), np.int32)
+    turn, counted, never = np.zeros(size, np.int64), np.zeros(size, np.bool_), np.int32(2**31 - 1)
+    scores, floors = np.full((bits.shape[2], 64), never), np.full(bits.shape[2], never)  # no score is below its floor
+
+    def rescore(state: Any, added: Any) -> None:
+        score = degree[0, state] * degree[1, state] + 10 * (added - degree[0, state] - degree[1, state])
+        scores[state >> 6, state & 63], floors[state >> 6] = score, min(floors[state >> 6], score)
+
     for edge in range(len(sources)):
         for side, state, other in ((0, sources[edge], targets[edge]), (1, targets[edge], sources[edge])):
             bits[side, state, other >> _6] |= _1 << (other & _63)
             degree[side, state] += 1
     for state in range(size):
-        costs[state] = degree[0, state] * degree[1, state]
-    for done in range(size):
-        least, pivot = costs[0], 0
-        for state in range(size):
-            least = min(least, costs[state])
-        while costs[pivot] != least:
-            pivot += 1
-        if not _affordable(budget, np.int64(degree[0, pivot]), np.int64(degree[1, pivot]), size - done):
-            return
-        turn[pivot], costs[pivot] = done, size * size
-        for side in range(2):
-            offered, found = bits[side, pivot], 0
-            for index in range(len(offered)):
-                word = bits[1 - side, pivot, index]
-                while word:
-                    state = neighbours[side, found] = 64 * index + _ones_in(~word & (word - _1))
-                    row, count, word, found = bits[side, state], 0, word & (word - _1), found + 1
-                    for other in range(len(row)):
-                        row[other] |= offered[other]
-                        count += _ones_in(row[other])
-                    for other in (state, pivot):
-                        bit = row[other >> 6] & _1 << np.uint64(other & 63)
-                        row[other >> 6] ^= bit
-                        count -= bit != 0
-                    degree[side, state] = count
-        for side in range(2):
-            for state in neighbours[side, : degree[1 - side, pivot]]:
-                costs[state] = degree[0, state] * degree[1, state]
+        rescore(state, 0)
+    done = 0
+    while done < size:
+        block = floors.argmin()
+        pivot = 64 * block + scores[block].argmin()
+        outward, inward = np.int64(degree[0, pivot]), np.int64(degree[1, pivot])
+        if floors[block] < scores[block, pivot & 63]:
+            floors[block] = scores[block, pivot & 63]
+        elif not counted[pivot]:
+            counted[pivot] = True
+            rescore(pivot, _new_edges(bits, pivot, work) if outward * inward < _WORTH_COUNTING else outward * inward)
+        elif _affordable(budget, outward, inward, size - done):
+            turn[pivot], scores[block, pivot & 63], done = done, never, done + 1
+            for side in range(2):
+                for state in work[side, : _members(bits[1 - side, pivot], work[side])]:
+                    degree[side, state] = _merge(bits[side], np.int64(state), pivot)
+                    counted[state] = False
+                    rescore(state, 0)
+        else:
+            break
+    return turn
 
 
-def likely_state(sources: np.ndarray, targets: np.ndarray, rates: np.ndarray, start: np.ndarray) -> int:
-    """Guess where the chain spends its time. Gradients of rare events keep their digits if that state comes last."""
-    leaving = np.bincount(sources, rates, len(start))
-    leaving = np.where(leaving > 0, leaving, 1e-6 * leaving[leaving > 0].min(initial=1.0))
-    starts = np.searchsorted(sources, np.arange(len(start) + 1))
-    return int(np.argmax(_visits(starts, targets, rates / leaving[sources], start.copy()) / leaving))
-
-
-@compiled
-def _visits(starts: np.ndarray, targets: np.ndarray, chances: np.ndarray, waiting: np.ndarray) -> np.ndarray:
-    size, visits = len(waiting), np.zeros(len(waiting))
-    for sweep in range(40):
-        for place in range(size):
-            state = size - 1 - place if sweep % 2 else place
-            mass, waiting[state] = waiting[state], 0.0
-            visits[state] += mass
-            for edge in range(starts[state], starts[state + 1]):
-                waiting[targets[edge]] += mass * chances[edge]
-    return visits
+@kernel
+def _merge(rows: np.ndarray, state: int, pivot: int) -> int:
+    """Give a state the pivot's neighbours in place of the pivot, and count them."""
+    row, offered, count = rows[state], rows[pivot], 0
+    for index in range(len(row)):
+        row[index] |= offered[index]
+        count += _ones_in(row[index])
+    for other in (state, pivot):
+        bit = row[other >> 6] & _1 << np.uint64(other & 63)
+        row[other >> 6] ^= bit
+        count -= bit != 0
+    return count

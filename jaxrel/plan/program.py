@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxrel.plan.compiled import compiled, inlined
 from jaxrel.plan.fill import Fill
+from jaxrel.plan.regrouping import regroup
 
 INVERT = np.uint32(0xFFFFFFFF)  # in place of a scale: take the reciprocal
-_WINDOW = 4096
 
 
 class Rows(NamedTuple):
@@ -42,41 +42,17 @@ def write_program(rows: Rows, fill: Fill, weights: int, head: int) -> tuple[Prog
     """Eliminate the first `head` states. Also return the place in the store of each entry of the fill."""
     terms = int(fill.work()[:head].sum()) + len(rows.columns) + 2 * len(fill.columns)
     places, values, starts, left, right, scales, outputs = _write(*rows, *fill, weights, head, terms)
+    order, starts, moves = regroup(starts, left, right, np.where(scales == INVERT, 0, scales), outputs, len(values))
+    left, right, scales, outputs = left[moves], right[moves], scales[order], outputs[order]
     constant = np.zeros(len(values), bool)
     for read in (places, left, right, scales[scales != INVERT], [weights]):
         constant[read] = True
     constant[:weights] = constant[outputs] = False
-    starts, left, right, scales, outputs = _regroup(starts, left, right, scales, outputs, len(values))
     kept = np.concatenate([np.arange(weights), np.flatnonzero(constant), outputs])
     moved = np.zeros(len(values), np.uint32)
     moved[kept] = np.arange(len(kept))
     scales[scales != INVERT] = moved[scales[scales != INVERT]]
     return Program(starts, moved[left], moved[right], scales, moved[outputs], values[constant]), moved[places]
-
-
-@compiled
-def _regroup(
-    starts: np.ndarray, left: np.ndarray, right: np.ndarray, scales: np.ndarray, outputs: np.ndarray, variables: int
-) -> tuple[np.ndarray, ...]:
-    """Put independent operations of equal length side by side, so that the processor foresees where each loop ends.
-
-    Operations move only within a window, which keeps their operands in the cache.
-    """
-    depth, keys = np.zeros(variables, np.int64), np.empty(len(outputs), np.int64)
-    for operation, output in enumerate(outputs):
-        deepest = max(operation - operation % _WINDOW, 0 if scales[operation] == INVERT else depth[scales[operation]])
-        for term in range(starts[operation], starts[operation + 1]):
-            deepest = max(deepest, depth[left[term]], depth[right[term]])
-        depth[output] = deepest + 1
-        keys[operation] = deepest << 32 | np.int64(starts[operation + 1] - starts[operation])
-    order = np.argsort(keys, kind="mergesort")
-    new_starts, new_left, new_right, end = np.zeros_like(starts), np.empty_like(left), np.empty_like(right), 0
-    for place, operation in enumerate(order):
-        for term in range(starts[operation], starts[operation + 1]):
-            new_left[end], new_right[end] = left[term], right[term]
-            end += 1
-        new_starts[place + 1] = end
-    return new_starts, new_left, new_right, scales[order], outputs[order]
 
 
 @inlined

@@ -14,9 +14,10 @@ from jaxrel.solve import kernels
 from jaxrel.solve.direct import ROUNDING, DirectFactors
 from jaxrel.solve.engine import Factors, State, Vector
 from jaxrel.solve.lanes import LANES, aligned
-from jaxrel.solve.layout import Layout, layout_of
+from jaxrel.solve.layout import Layout, by_value, layout_of
 
 _KEPT = 8 << 20  # numbers; each thread keeps a store up to this size, since fresh pages cost as much as a solve
+_HUGE_PAGE = 2 << 20  # bytes; the factors are read at random, so small pages would overrun the TLB
 _thread = threading.local()
 
 
@@ -51,28 +52,27 @@ class CpuEngine(HostControl):
         self._held: tuple[Layout, int] | None = None
 
     def factorise(self, network: Network, weights: Vector, shift: Vector | None = None) -> Factors:
-        assert network.elimination
-        layout = layout_of(network.elimination, shift is not None, self.many)
-        values = self._store(layout, len(weights))
+        layout = self.layout(network, shift is not None)
+        values = self.store(layout, len(weights))
         values[:, : weights.shape[1]] = weights
         if shift is not None:
             values[:, weights.shape[1] : layout.weights] = shift
         kernels.factorise(values, *layout.method)
         return _Triangles(self, network.closed, layout, values)
 
-    def sojourn_sums(self, network: Network, readout: Operator, weights: np.ndarray, out: np.ndarray) -> None:
-        """Read out the sojourn times from the start, in one kernel. The arrays have a row for each design."""
+    def layout(self, network: Network, shifted: bool = False) -> Layout:
         assert network.elimination
-        layout, one = layout_of(network.elimination, False, self.many), np.ones((1, 1, LANES))
-        work = aligned((1, network.size, LANES)), one, aligned((1, out.shape[1], LANES)), one.copy()
-        steps = layout.method, layout.start, layout.sweep(Pass.ROW_BACKWARD), tuple(readout.table(Product.WEIGHTS))
-        kernels.sojourn_sums(self._store(layout, 1), *steps, weights, out, work, network.closed)
+        return layout_of(network.elimination, shifted, self.many)
 
     def contract(self, operator: Linear, product: Product, one: Vector, two: Vector) -> Vector:
         assert isinstance(operator, Operator)
         table = operator.table(product)
         out = aligned((len(one), len(table.starts) - 1, LANES))
-        kernels.contract(_whole(one), _whole(two), out, *table)
+        if product is Product.LEFT:  # a transient repeats these, so they repay a table of their own
+            values = by_value(operator, product)
+            kernels.contract_by_value(_whole(one), _whole(two), out, aligned((len(values[0]), LANES)), *values)
+        else:
+            kernels.contract(_whole(one), _whole(two), out, *table)
         return out
 
     def mix(self, one: Vector | float, x: Vector, two: Vector | float, y: Vector) -> Vector:
@@ -85,12 +85,18 @@ class CpuEngine(HostControl):
         kernels.dot(_whole(x), _whole(y), absolute, out)
         return out
 
-    def _store(self, layout: Layout, groups: int) -> np.ndarray:
+    def recur(self, scales: Sequence[Vector | float], vectors: Sequence[Vector]) -> tuple[Vector, Vector, Vector]:
+        (term, total), numbers = aligned((2, *vectors[0].shape)), np.empty((5, len(vectors[0]), 1, LANES))
+        numbers[0], numbers[1], numbers[2], numbers[3] = scales
+        kernels.recur(numbers, *vectors, term, total)
+        return term, total, numbers[4]
+
+    def store(self, layout: Layout, groups: int) -> np.ndarray:
         if self._held != (layout, groups):
             shape = (groups, layout.size, LANES)
             count, spare = math.prod(shape), getattr(_thread, "spare", ())
             if len(spare) < count:
-                spare = aligned((count,))
+                spare = aligned((count,), _HUGE_PAGE)
                 _thread.spare = spare if count <= _KEPT else ()
             self._held, self._values = (layout, groups), np.reshape(spare[:count], shape)
             self._values[:, layout.weights : layout.weights + len(layout.constants)] = layout.constants[:, None]
@@ -119,10 +125,10 @@ class _Triangles(DirectFactors):
     def sweep(self, which: Pass, vectors: Sequence[Vector], scale: Vector | None) -> list[Vector]:
         outs, table = [aligned(self.shape) for _ in vectors], self.layout.sweep(which)
         for vector, out in zip(vectors, outs, strict=True):
-            kernels.sweep(self.values, *table, _whole(vector), out if scale is None else scale, out, scale is not None)
+            kernels.sweep(self.values, _whole(vector), out if scale is None else scale, out, scale is not None, *table)
         return outs
 
     def guarded_sweep(self, which: Pass, vector: Vector, scale: Vector) -> Vector:
-        out, sizes = aligned(self.shape), aligned(self.shape[1:])
-        kernels.guarded_sweep(self.values, *self.layout.sweep(which), vector, scale, out, sizes, ROUNDING)
+        out, sizes = aligned(self.shape), aligned((1, *self.shape[1:]))
+        kernels.guarded_sweep(self.values, vector, scale, out, sizes, ROUNDING, *self.layout.sweep(which))
         return out

@@ -7,7 +7,7 @@ from jaxrel.plan.elimination import LEAK, Pass
 from jaxrel.solve.engine import Engine, Vector, ones
 
 ROUNDING = 1e-13  # a sum this small beside its terms is taken to be 0
-_ROOT = 1e150  # an inverse pivot above this belongs to the last state of a closed class: only the leak leaves it
+ROOT = 1e150  # an inverse pivot above this belongs to the last state of a closed class: only the leak leaves it
 
 
 class DirectFactors(ABC):
@@ -44,7 +44,7 @@ class DirectFactors(ABC):
 
     def several_classes(self) -> Vector:
         if self._several is None:
-            self._unpinned = (self.inverse_pivots < _ROOT).astype(float)
+            self._unpinned = (self.inverse_pivots < ROOT).astype(float)
             others = self.engine.dot(self._unpinned, ones(self.engine, self._unpinned))
             self._several = others < self._unpinned.shape[1] - 1
         return self._several

@@ -50,6 +50,9 @@ class Engine(Protocol):
     def dot(self, x: Vector, y: Vector, absolute: bool = False) -> Vector:
         """The sum over rows of `x * y` or of its magnitude, where `y` may be a number."""
 
+    def recur(self, scales: Sequence[Vector | float], vectors: Sequence[Vector]) -> tuple[Vector, Vector, Vector]:
+        """For scales a, b, c, d and vectors x, y, z, s: the term `a x + b y + c z`, `s + d term`, and its norm."""
+
     def each(self, flags: Vector, compute: Callable[..., Any], vectors: Sequence[Vector], otherwise: Vector) -> Vector:
         """For each flagged design in turn, `compute` of its entries of `vectors`; for the others, `otherwise`."""
 
@@ -57,6 +60,20 @@ class Engine(Protocol):
 
     def when(self, flags: Vector, compute: Callable[[], State], otherwise: State) -> State:
         """`compute()` if any design is flagged, else `otherwise`."""
+
+
+class ArrayArithmetic:
+    """An engine's vector arithmetic, in whatever array library its vectors come from."""
+
+    def mix(self, one: Vector | float, x: Vector, two: Vector | float, y: Vector) -> Vector:
+        return one * x + two * y
+
+    def dot(self, x: Vector, y: Vector, absolute: bool = False) -> Vector:
+        return (abs(x * y) if absolute else x * y).sum(axis=1, keepdims=True)
+
+    def recur(self, scales: Sequence[Vector | float], vectors: Sequence[Vector]) -> tuple[Vector, Vector, Vector]:
+        term = scales[0] * vectors[0] + scales[1] * vectors[1] + scales[2] * vectors[2]
+        return term, vectors[3] + scales[3] * term, abs(term).sum(axis=1, keepdims=True)
 
 
 def ones(engine: Engine, like: Vector) -> Vector:

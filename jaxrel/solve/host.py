@@ -1,11 +1,9 @@
 """Run a task on NumPy arrays, on all cores. Nothing here calls JAX."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from jaxrel.solve import fused
 from jaxrel.solve.cpu import CpuEngine
 from jaxrel.solve.engine import Engine
 from jaxrel.solve.lanes import LANES
@@ -14,7 +12,7 @@ from jaxrel.solve.task import Task
 from jaxrel.solve.threads import share, threads
 
 _CACHE = 1 << 18  # numbers that one thread works on at a time, if the designs are small
-_TURN = 2_000_000  # multiply-adds that are worth handing to a thread
+_TURN = 4_000_000  # multiply-adds that are worth handing to a thread
 
 
 def run_on_host(task: Task, *operands: np.ndarray, many: bool = True) -> np.ndarray:
@@ -37,29 +35,34 @@ def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _run(task: Task, operands: list[np.ndarray], many: bool) -> np.ndarray:
     plan, designs = task.network.elimination, len(operands[0])
-    out, lanes = np.empty((designs, task.size())), LANES if plan else 1
-
-    def in_lanes(engine: Engine, part: slice) -> None:
-        count = part.stop - part.start
-        rows = np.minimum(np.arange(part.start, part.stop + -count % lanes), part.stop - 1).reshape(-1, lanes)
-        result = task.run(engine, *(np.ascontiguousarray(operand[rows].swapaxes(1, 2)) for operand in operands))
-        out[part] = result.swapaxes(1, 2).reshape(rows.size, -1)[:count]
-
+    out, operands = np.empty((designs, task.size())), [np.array(operand, order="C") for operand in operands]
     if plan is None:
         from jaxrel.solve.iterative import IterativeEngine  # SciPy's solvers are slow to import
 
-        engine = IterativeEngine()
         with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
             for design in range(designs):  # each product uses all the cores
-                in_lanes(engine, slice(design, design + 1))
+                _in_lanes(IterativeEngine(), task, operands, out, np.array([design]), 1)
         return out
-    work: Callable[[Any, slice], None] = in_lanes
-    groups = _CACHE // LANES // (len(plan.fill.columns) + task.held())
-    if isinstance(task, Paths) and task.plain:
-        groups, weights = _TURN // (plan.multiply_adds + 200), np.array(operands[0], order="C")
+    plain, adjoint = (task.plain, task.adjoint) if isinstance(task, Paths) else (False, False)
+    cached = max(_CACHE // LANES // (len(plan.fill.columns) + task.held()), 1)
 
-        def work(engine: CpuEngine, part: slice) -> None:
-            engine.sojourn_sums(task.network, task.readout, weights[part], out[part])
+    def work(engine: CpuEngine, part: slice) -> None:
+        left, given = np.arange(part.start, part.stop), [operand[part] for operand in operands]
+        if isinstance(task, Paths) and plain:
+            return fused.read_sojourn(engine, task, given[0], out[part])
+        if isinstance(task, Paths) and adjoint:
+            left = left[fused.adjoint(engine, task, given[0], given[1], out[part])]
+        for first in range(0, len(left), LANES * cached):
+            _in_lanes(engine, task, operands, out, left[first : first + LANES * cached], LANES)
 
+    groups = _TURN // (plan.multiply_adds + 200) if plain or adjoint else cached
     share(designs, LANES * max(min(groups, designs // LANES // threads()), 1), work, lambda: CpuEngine(many))
     return out
+
+
+def _in_lanes(
+    engine: Engine, task: Task, operands: list[np.ndarray], out: np.ndarray, designs: np.ndarray, lanes: int
+) -> None:
+    rows = np.append(designs, designs[-1].repeat(-len(designs) % lanes)).reshape(-1, lanes)
+    result = task.run(engine, *(np.ascontiguousarray(operand[rows].swapaxes(1, 2)) for operand in operands))
+    out[designs] = result.swapaxes(1, 2).reshape(rows.size, -1)[: len(designs)]

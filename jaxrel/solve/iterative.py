@@ -11,25 +11,19 @@ from jaxrel.plan.network import Network
 from jaxrel.plan.operators import Linear, Operator, Product
 from jaxrel.solve import kronecker
 from jaxrel.solve.cpu import HostControl
-from jaxrel.solve.engine import Factors, Vector
+from jaxrel.solve.engine import ArrayArithmetic, Factors, Vector
 
 _AIM, _ROUNDING = 1e-14, 1e-15  # the residual to stop at: beside the right-hand side, and beside the solution
 _ACCEPTED = 1e-9  # the residual beside the right-hand side, and the gap between long runs found from two starts
 _BASIS_BYTES, _CYCLES = 1 << 30, 30
 
 
-class IterativeEngine(HostControl):
+class IterativeEngine(ArrayArithmetic, HostControl):
     def factorise(self, network: Network, weights: Vector, shift: Vector | None = None) -> Factors:
         return _Iteration(network, weights.ravel(), 0.0 if shift is None else shift.item())
 
     def contract(self, operator: Linear, product: Product, one: Vector, two: Vector) -> Vector:
         return _contract(operator, product, one.ravel(), two.ravel())[None, :, None]
-
-    def mix(self, one: Vector | float, x: Vector, two: Vector | float, y: Vector) -> Vector:
-        return one * x + two * y
-
-    def dot(self, x: Vector, y: Vector, absolute: bool = False) -> Vector:
-        return (abs(x * y) if absolute else x * y).sum(axis=1, keepdims=True)
 
 
 def _contract(operator: Linear, product: Product, one: np.ndarray, two: np.ndarray) -> np.ndarray:

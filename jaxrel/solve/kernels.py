@@ -6,25 +6,24 @@ from jaxrel.plan.compiled import inlined, kernel
 from jaxrel.plan.program import INVERT
 from jaxrel.solve.lanes import LANES, load, load_at, magnitude, spread, store, unless_below
 
-_1, _2 = np.uint64(1), np.uint64(2)  # unsigned indices spare Numba its test for negative ones
-_HALF, _LOW = np.uint64(32), np.uint64(2**32 - 1)
+_1, _2, _3, _4 = np.arange(1, 5, dtype=np.uint64)  # unsigned indices spare Numba its test for negative ones
 
 
 def packed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The rows of a product's two operands in one word, as `_products` reads them."""
-    return (first.astype(np.uint64) << _HALF | second) * np.uint64(LANES)
+    """The rows of a product's two operands side by side, as `_products` reads them."""
+    return np.stack([first, second], axis=1).ravel() * np.uint32(LANES)
 
 
 @inlined
 def _products(one: np.ndarray, two: np.ndarray, pairs: np.ndarray, begin: int, end: int, total: float) -> float:
     # Two running sums hide the latency of the additions.
-    term, other = np.uint64(begin), spread(0.0)
-    while term + _1 < end:
-        total = total + load_at(one, pairs[term] >> _HALF) * load_at(two, pairs[term] & _LOW)
-        other = other + load_at(one, pairs[term + _1] >> _HALF) * load_at(two, pairs[term + _1] & _LOW)
-        term += _2
-    if term < end:
-        total = total + load_at(one, pairs[term] >> _HALF) * load_at(two, pairs[term] & _LOW)
+    term, last, other = _2 * begin, _2 * end, spread(0.0)
+    while term + _2 < last:
+        total = total + load_at(one, pairs[term]) * load_at(two, pairs[term + _1])
+        other = other + load_at(one, pairs[term + _2]) * load_at(two, pairs[term + _3])
+        term += _4
+    if term < last:
+        total = total + load_at(one, pairs[term]) * load_at(two, pairs[term + _1])
     return total + other
 
 
@@ -81,13 +80,13 @@ def eliminate(
 @kernel
 def sweep(
     values: np.ndarray,
-    starts: np.ndarray,
-    pairs: np.ndarray,
-    states: np.ndarray,
     given: np.ndarray,
     scale: np.ndarray,
     out: np.ndarray,
     scaled: bool,
+    starts: np.ndarray,
+    pairs: np.ndarray,
+    states: np.ndarray,
 ) -> None:
     """Run a `Sweep` from `given` to `out`, which may be the same. If `scaled`, each state's sum is scaled."""
     for group in range(len(out)):
@@ -101,14 +100,14 @@ def sweep(
 @kernel
 def guarded_sweep(
     values: np.ndarray,
-    starts: np.ndarray,
-    pairs: np.ndarray,
-    states: np.ndarray,
     given: np.ndarray,
     scale: np.ndarray,
     out: np.ndarray,
     sizes: np.ndarray,
     rounding: float,
+    starts: np.ndarray,
+    pairs: np.ndarray,
+    states: np.ndarray,
 ) -> None:
     """As `sweep`, but a sum that is only the `rounding` of its terms becomes 0."""
     for group in range(len(out)):
@@ -118,7 +117,7 @@ def guarded_sweep(
             total = load(before, state)
             size = magnitude(total)
             for term in range(starts[turn], starts[turn + 1]):
-                factor, source = load_at(factors, pairs[term] >> _HALF), pairs[term] & _LOW
+                factor, source = load_at(factors, pairs[_2 * term]), pairs[_2 * term + _1]
                 total, size = total + factor * load_at(after, source), size + factor * load_at(sizes, source)
             store(after, state, unless_below(total, magnitude(total), spread(rounding) * size) * load(scales, state))
             store(sizes, state, size * load(scales, state))
@@ -147,6 +146,27 @@ def contract(
 
 
 @kernel
+def contract_by_value(
+    one: np.ndarray,
+    two: np.ndarray,
+    out: np.ndarray,
+    values: np.ndarray,
+    coefficients: np.ndarray,
+    weights: np.ndarray,
+    starts: np.ndarray,
+    pairs: np.ndarray,
+    rows: np.ndarray,
+) -> None:
+    """As `contract`, for a matrix with few distinct `values`, each a coefficient times a row of `two`."""
+    for group in range(len(out)):
+        ones, twos, outs = one[group], two[group], out[group]
+        for value in range(len(values)):
+            store(values, value, spread(coefficients[value]) * load(twos, weights[value]))
+        for turn in range(len(rows)):
+            store(outs, rows[turn], _products(values, ones, pairs, starts[turn], starts[turn + 1], spread(0.0)))
+
+
+@kernel
 def mix(one: np.ndarray, x: np.ndarray, two: np.ndarray, y: np.ndarray, out: np.ndarray) -> None:
     """`one * x + two * y`, where `one` has a single row, and `two` and `y` may."""
     for group in range(len(out)):
@@ -168,6 +188,22 @@ def dot(x: np.ndarray, y: np.ndarray, absolute: bool, out: np.ndarray) -> None:
 
 
 @kernel
+def recur(
+    numbers: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray, s: np.ndarray, term: np.ndarray, total: np.ndarray
+) -> None:
+    """`Engine.recur` in one pass. `numbers` holds the four scales, and then takes the norm."""
+    for group in range(len(x)):
+        a, b, c, d = load(numbers[0], group), load(numbers[1], group), load(numbers[2], group), load(numbers[3], group)
+        norm = spread(0.0)
+        for row in range(group * x.shape[1], (group + 1) * x.shape[1]):
+            value = a * load(x, row) + b * load(y, row) + c * load(z, row)
+            store(term, row, value)
+            store(total, row, load(s, row) + d * value)
+            norm = norm + magnitude(value)
+        store(numbers[4], group, norm)
+
+
+@kernel
 def gather(values: np.ndarray, out: np.ndarray, states: np.ndarray, places: np.ndarray) -> None:
     """`out[:, states] = values[:, places]`."""
     for group in range(len(out)):
@@ -184,38 +220,3 @@ def factorise(values: np.ndarray, program: tuple, rows: tuple, first: int) -> No
             run_program(values[group], first, *program)
         else:
             eliminate(values[group], first, *rows)
-
-
-@kernel
-def sojourn_sums(
-    values: np.ndarray,
-    method: tuple,
-    start: tuple,
-    backward: tuple,
-    table: tuple,
-    weights: np.ndarray,
-    out: np.ndarray,
-    work: tuple,
-    shares: bool,
-) -> None:
-    """The whole of the commonest question, without a return to Python: sums of the sojourn times from the start.
-
-    `weights` and `out` have a row for each design. With `shares`, the times are scaled to sum to 1.
-    """
-    times, ones, sums, total = work
-    for first in range(0, len(out), LANES):
-        for lane in range(LANES):
-            design = min(first + lane, len(out) - 1)
-            for weight in range(weights.shape[1]):
-                values[0, weight, lane] = weights[design, weight]
-        factorise(values, *method)
-        for state in range(times.shape[1]):
-            store(times, state, spread(0.0))
-        gather(values, times, *start)
-        sweep(values, backward[0], backward[1], backward[2], times, ones, times, False)
-        contract(times, ones, sums, *table)
-        if shares:
-            dot(times, ones, False, total)
-        for lane in range(min(LANES, len(out) - first)):
-            for column in range(out.shape[1]):
-                out[first + lane, column] = sums[0, column, lane] / total[0, 0, lane]

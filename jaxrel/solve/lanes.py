@@ -30,11 +30,11 @@ class _LanesModel(models.PrimitiveModel):
 _lanes = _Lanes()
 
 
-def aligned(shape: tuple[int, ...]) -> np.ndarray:
-    """An uninitialised array that begins on a cache line."""
+def aligned(shape: tuple[int, ...], boundary: int = 64) -> np.ndarray:
+    """An uninitialised array that begins on a multiple of this many bytes: by default, a cache line."""
     count = math.prod(shape)
-    spare = np.empty(count + LANES)
-    return spare[-spare.ctypes.data % 64 // 8 :][:count].reshape(shape)
+    spare = np.empty(count + boundary // 4)
+    return spare[-spare.ctypes.data % boundary // 8 :][:count].reshape(shape)
 
 
 def _row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

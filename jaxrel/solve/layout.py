@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from jaxrel.plan.elimination import Elimination, Pass
+from jaxrel.plan.operators import Operator, Product
+from jaxrel.plan.regrouping import regroup
 from jaxrel.solve.kernels import packed
 
 _ALWAYS_A_PROGRAM = 2_000_000  # multiply-adds; a longer program outgrows the cache, and must share much to pay
@@ -39,7 +41,8 @@ class Layout:
     def sweep(self, which: Pass) -> tuple:
         if which not in self._sweeps:
             starts, places, sources, states = self.plan.sweep(which, self.places)
-            self._sweeps[which] = starts, packed(places, sources), states
+            order, starts, terms = regroup(starts, sources, sources, states, states, len(states))
+            self._sweeps[which] = starts, packed(places[terms], sources[terms]), states[order]
         return self._sweeps[which]
 
     @cached_property
@@ -49,6 +52,21 @@ class Layout:
     @cached_property
     def start(self) -> tuple[np.ndarray, np.ndarray]:
         return self.plan.start(self.places)
+
+
+def by_value(operator: Operator, product: Product) -> tuple:
+    """A table as `kernels.contract_by_value` takes it."""
+    with _lock:
+        if product not in operator.layouts:
+            starts, coefficients, first, second = operator.table(product)
+            values, which = np.unique(coefficients + 1j * second, return_inverse=True)
+            counts = np.diff(starts).astype(int)
+            rows, new_starts = np.argsort(counts, kind="stable"), np.append(0, np.cumsum(np.sort(counts)))
+            terms = np.arange(len(first)) + np.repeat(starts[rows] - new_starts[:-1], counts[rows])
+            weights, pairs = values.imag.astype(np.uint32), packed(which[terms].astype(np.uint32), first[terms])
+            table = values.real.copy(), weights, new_starts.astype(np.uint32), pairs, rows.astype(np.uint32)
+            operator.layouts[product] = table
+    return operator.layouts[product]
 
 
 def layout_of(plan: Elimination, shifted: bool, many: bool) -> Layout:

@@ -1,6 +1,6 @@
 """March a batch of designs through their times, each with steps of its own length.
 
-Short steps are plain and long ones rational. A rational step would mistake an oscillation that is much faster than
+Short steps are plain and long ones rational. A rational step would mistake a faint oscillation that is much faster than
 itself for a mode that has died. So steps grow by a bounded factor: each frequency that may still be alive passes
 through the range in which it spoils the error estimate, and holds the steps short for as long as it lasts.
 """
@@ -15,11 +15,18 @@ from jaxrel.solve.series import JUMPS, MEAN_JUMPS, STRETCH, Read, Step, plain_st
 
 EXTINCT = 1e-280  # a survival probability below this counts as 0
 
-_TOLERANCE = 5e-11  # of a step, in the 1-norm; less for one that is short beside the time so far
 _WINDOW = 16  # times that one step can serve
-_GROWTH = 16.0
-_SEEN = 4 * STRETCH  # an oscillation of up to this many radians in a step shows in its error estimate
 _SMOOTH = 0.4  # radians per discrete step, above which `_is_smooth` has ruled oscillations out
+
+
+class _Caution(NamedTuple):
+    tolerance: float  # of a step, in the 1-norm; less for one that is short beside the time so far
+    growth: float
+    radians: float  # the most that an oscillation may turn in the first rational step
+
+
+# Round a cycle of up to 30 phases, or 14 steps, any oscillation that a step can overlook dies within it.
+_SHALLOW, _DEEP = _Caution(1e-10, 16.0, 8 * STRETCH), _Caution(1e-11, 3.0, 2 * STRETCH)
 
 
 class _March(NamedTuple):
@@ -46,6 +53,7 @@ def march(chain: BlockChain, read: Read, blocks: Blocks, times: Vector, turns: i
     # An iterative solve costs as much as thousands of plain steps.
     shortest = 4096 / rate if chain.network.elimination is None else 127.0 if discrete else capacity
     sound = xp.isfinite(fastest + times[:, -1:] + chain.norms(blocks).sum(axis=1, keepdims=True))
+    caution = _DEEP if chain.network.depth > (14 if discrete else 30) else _SHALLOW
     window = np.arange(min(count, _WINDOW))[:, None]
 
     def active(state: _March) -> Vector:
@@ -62,7 +70,7 @@ def march(chain: BlockChain, read: Read, blocks: Blocks, times: Vector, turns: i
         # Gershgorin's discs and the Dmitriev-Dynkin wedge bound the frequencies that can last until the next time.
         frequency = xp.minimum(xp.sqrt(46 * fastest / upcoming[:, :1]), 7.3 * chain.network.size / upcoming[:, :1])
         frequency = xp.minimum(frequency, _SMOOTH if discrete else fastest)
-        limit = xp.minimum(state.allowed, xp.maximum(_GROWTH * state.verified, _SEEN / frequency))
+        limit = xp.minimum(state.allowed, xp.maximum(caution.growth * state.verified, caution.radians / frequency))
         limit = xp.where(plain, capacity, xp.floor(limit) if discrete else limit)
         covered = going & (gaps <= xp.where(plain, limit, xp.minimum(limit, 3 * gap))) & (state.served + window < count)
         reach = xp.where(
@@ -71,7 +79,7 @@ def march(chain: BlockChain, read: Read, blocks: Blocks, times: Vector, turns: i
         # A rational step cannot serve a time that is near its beginning, so the next begins early.
         length = xp.where(plain, reach, xp.minimum(gap, reach))
         offsets = xp.concatenate([length, xp.where(covered, gaps, length)], axis=1)
-        tolerance = _TOLERANCE * xp.maximum(reach / (state.now + reach), 0.003) * (1.0 if closed else 0.1)
+        tolerance = caution.tolerance * xp.maximum(reach / (state.now + reach), 0.003) * (1.0 if closed else 0.1)
 
         def short() -> Step:
             return plain_step(chain, read, state.blocks, xp.where(plain, offsets, 0.0), rate, sizes)
@@ -82,7 +90,7 @@ def march(chain: BlockChain, read: Read, blocks: Blocks, times: Vector, turns: i
             return _chosen(xp, rational, step, first)
 
         blank = xp.zeros((len(one), 2, offsets.shape[1], *state.totals.shape[2:]))
-        first = engine.when(plain, short, Step(state.blocks, blank, going, sizes))
+        first = engine.when(plain, short, Step(state.blocks, blank, going, sizes, one))
         step = engine.when(rational, long, first)
         taken, failed = going & step.accurate, going & ~step.accurate
         blocks = [xp.where(taken, new, old) for new, old in zip(step.blocks, state.blocks, strict=True)]
@@ -99,8 +107,9 @@ def march(chain: BlockChain, read: Read, blocks: Blocks, times: Vector, turns: i
         if discrete:
             unsure = going & ~smooth & (times[:, -1:] - state.now > shortest)
             smooth = engine.when(unsure, lambda: smooth | (unsure & _is_smooth(chain, blocks, sizes)), smooth)
+        cleared = reach * xp.maximum(1.0, 1e-11 / (step.unrest + 1e-17))  # a law at rest hides no oscillation
         recovered = xp.maximum(state.allowed, xp.minimum(1.2 * state.allowed, 2 * shortest))
-        allowed = xp.where(rational, xp.maximum(state.allowed, reach * state.growth), recovered)
+        allowed = xp.where(rational, xp.maximum(state.allowed, cleared * state.growth), recovered)
         return _March(
             now=xp.where(taken, state.now + length, state.now),
             blocks=blocks,
@@ -108,8 +117,8 @@ def march(chain: BlockChain, read: Read, blocks: Blocks, times: Vector, turns: i
             results=results,
             served=served,
             allowed=xp.where(failed, reach / 3, allowed),
-            growth=xp.where(failed, 1.3, xp.minimum(1.15 * state.growth, _GROWTH)),
-            verified=xp.where(taken & rational, xp.maximum(state.verified, reach), state.verified),
+            growth=xp.where(failed, 1.3, xp.minimum(1.15 * state.growth, caution.growth)),
+            verified=xp.where(taken & rational, xp.maximum(state.verified, cleared), state.verified),
             smooth=smooth,
             sizes=xp.where(taken, step.sizes / unit, state.sizes),
             turns=state.turns + going,
@@ -118,7 +127,7 @@ def march(chain: BlockChain, read: Read, blocks: Blocks, times: Vector, turns: i
     totals, none = xp.zeros_like(read(blocks)[:, None]), xp.zeros(one.shape, int)
     results = xp.zeros((len(one), 2, count, *totals.shape[2:]))
     served = none if closed else xp.where(chain.mass(blocks) < EXTINCT, count, none)
-    start = 0 * one, blocks, totals, results, served, np.inf * one, _GROWTH * one, 0 * one, none == discrete
+    start = 0 * one, blocks, totals, results, served, np.inf * one, caution.growth * one, 0 * one, none == discrete
     end = engine.loop(lambda state: active(state).any(), turn, _March(*start, chain.norms(blocks), none))
     return xp.where((end.served == count)[:, None, None], end.results, np.nan)
 

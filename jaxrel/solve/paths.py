@@ -54,7 +54,13 @@ class Paths(Task):
 
     @property
     def plain(self) -> bool:
+        """Whether it only reads out the sojourn times from the network's own start."""
         return self.slots == 1 and self.open == READOUT
+
+    @property
+    def adjoint(self) -> bool:
+        """Whether it is the gradient of a plain long-run mean."""
+        return self.network.closed and self == replace(Paths.sojourn(self.network, self.readout).derivative(), open=1)
 
     def derivative(self) -> Paths:
         """The derivative by the weights, in a direction that is one more slot."""

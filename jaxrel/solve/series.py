@@ -4,7 +4,7 @@
 for all of them the step gives the readout, and then its total over the step.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +12,12 @@ import numpy as np
 from jaxrel.solve.blocks import BlockChain, Blocks
 from jaxrel.solve.engine import Vector
 
-JUMPS = 80  # terms of a plain step
-MEAN_JUMPS = 29.0  # the Poisson mean whose tail beyond them is below 1e-14
+JUMPS = 112  # terms of a plain step
+MEAN_JUMPS = 48.0  # the Poisson mean whose tail beyond them is below 1e-14
 STRETCH = 28.0  # a rational step is this many times the time constant of its resolvent
 
 _DEGREE, _SAMPLES = 58, 64
-_FATNESS = 0.6  # 1 expands on the real axis, which complex eigenvalues upset, and 0 on the whole half-plane, slowly
+_FATNESS = 0.5  # 1 expands on the real axis, which complex eigenvalues upset, and 0 on the whole half-plane, slowly
 _CIRCLE = np.exp(1j * np.pi * (np.arange(_SAMPLES) + 0.5) / _SAMPLES)
 _ELLIPSE = (1 + (_CIRCLE + _FATNESS / _CIRCLE) / (1 + _FATNESS)) / 2
 _PHASES = np.exp(-0.5j * np.pi * np.arange(_SAMPLES) / _SAMPLES) / _SAMPLES
@@ -30,6 +30,7 @@ class Step(NamedTuple):
     read: Any  # group, value or total, offset, feature, lane
     accurate: Vector
     sizes: Vector  # how large each block has been
+    unrest: Vector  # how much the resolvent changes the blocks, beside their sizes
 
 
 def plain_step(chain: BlockChain, read: Read, blocks: Blocks, offsets: Vector, rate: Vector, sizes: Vector) -> Step:
@@ -59,7 +60,7 @@ def plain_step(chain: BlockChain, read: Read, blocks: Blocks, offsets: Vector, r
 
     first = [chances[0, :, :1] * block for block in blocks], weights[0] * read(blocks)[:, None, None]
     _, _, total, seen = engine.loop(lambda state: state[0] <= last, add, (1, blocks, *first))
-    return Step(total, seen, chain.one > 0, sizes)
+    return Step(total, seen, chain.one > 0, sizes, chain.one)
 
 
 def rational_step(
@@ -79,33 +80,30 @@ def rational_step(
     kept, constant, coefficients = _expansion(xp, offsets, gain, gain - shift, chain.network.chain.discrete)
     remaining = xp.cumsum(abs(coefficients[::-1, :, 0]), axis=0)[::-1].max(axis=2, keepdims=True)
     coefficients, constant = coefficients * kept[:, None], constant * kept[:, None]
-    term = [engine.mix(gain, x, -1.0, y) for x, y in zip(solved, blocks, strict=True)]
-    sizes = xp.maximum(sizes, xp.maximum(chain.norms(blocks), chain.norms(term)))
+    first = [engine.mix(gain, x, -1.0, y) for x, y in zip(solved, blocks, strict=True)]
+    sizes = xp.maximum(sizes, xp.maximum(chain.norms(blocks), changes := chain.norms(first)))
 
-    def add(degree: Any, term: Blocks, total: Blocks, seen: Any, going: Vector) -> tuple:
+    def add(degree: Any, recurrence: tuple, terms: Sequence[Blocks], total: Blocks, seen: Any, going: Vector) -> tuple:
         weights = xp.where(going[:, None], coefficients[degree], 0.0)
-        total = [engine.mix(1.0, x, weights[:, 0, :1], y) for x, y in zip(total, term, strict=True)]
+        made = [engine.recur((*recurrence, weights[:, 0, :1]), vectors) for vectors in zip(*terms, total, strict=True)]
+        term, total, norms = map(list, zip(*made, strict=True))
         scale = sizes if len(blocks) == 1 else xp.maximum(sizes, chain.norms(total))
-        going = going & (remaining[degree + 1] * chain.norms(term) > tolerance * scale).any(axis=1, keepdims=True)
-        return total, seen + weights[..., None, :] * read(term)[:, None, None], going
+        going = going & (remaining[degree + 1] * xp.concatenate(norms, 1) > tolerance * scale).any(1, keepdims=True)
+        return degree + 1, terms[1], term, total, seen + weights[..., None, :] * read(term)[:, None, None], going
 
     def advance(state: tuple) -> tuple:
         degree, before, term, *sums = state
-        echo = xp.where(degree == 1, 0.0, xp.where(degree == 2, 2 * _FATNESS, _FATNESS))
-        following = [
-            engine.mix(2 * (1 + _FATNESS) * gain, x, 1.0, engine.mix(-1 - _FATNESS, y, -echo, z))
-            for x, y, z in zip(chain.resolve(factors, term), term, before, strict=True)
-        ]
-        return degree + 1, term, following, *add(degree, following, *sums)
+        recurrence = 2 * (1 + _FATNESS) * gain, -1 - _FATNESS, -_FATNESS * ((degree > 1) * 1.0 + (degree == 2))
+        return add(degree, recurrence, (chain.resolve(factors, term), term, before), *sums)
 
     start = read(blocks)[:, None, None] * constant[..., None, :]
-    state: tuple = 1, term, term, *add(0, term, [kept[:, :1] * block for block in blocks], start, wanted)
+    state = add(0, (1.0, 0.0, 0.0), [first] * 3, [kept[:, :1] * block for block in blocks], start, wanted)
     *_, total, seen, going = engine.loop(lambda state: state[-1].any() & (state[0] < _DEGREE), advance, state)
     accurate = ~going & xp.isfinite(chain.norms(total)).all(axis=1, keepdims=True)
     if not chain.network.closed:
         # The error is relative to the decay that was taken out. The first feature is the survival itself.
         accurate &= (seen[:, 0, :, 0] >= 0.01 * start[:, 0, :, 0]).all(axis=1, keepdims=True)
-    return Step(total, seen, accurate, sizes)
+    return Step(total, seen, accurate, sizes, (changes / (sizes + 1e-300)).max(axis=1, keepdims=True))
 
 
 def _expansion(xp: Any, offsets: Vector, gain: Vector, decay: Vector, discrete: bool) -> tuple[Vector, Any, Any]:

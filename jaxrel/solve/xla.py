@@ -17,11 +17,11 @@ from jaxrel.plan.network import Network
 from jaxrel.plan.operators import Linear, Operator, Product
 from jaxrel.plan.schedule import Schedule
 from jaxrel.solve.direct import ROUNDING, DirectFactors
-from jaxrel.solve.engine import Factors, State, Vector
+from jaxrel.solve.engine import ArrayArithmetic, Factors, State, Vector
 from jaxrel.symbolic.segments import segment_sums, take
 
 
-class XlaEngine:
+class XlaEngine(ArrayArithmetic):
     """With `lower_only`, the factors serve for `sojourn` alone, in less memory."""
 
     xp: Any = jnp
@@ -55,12 +55,6 @@ class XlaEngine:
             return coefficients[index, None] * _rows(one[0], first[index]) * _rows(two[0], second[index])
 
         return segment_sums(jnp, starts.astype(int), terms)[None]
-
-    def mix(self, one: Vector | float, x: Vector, two: Vector | float, y: Vector) -> Vector:
-        return one * x + two * y
-
-    def dot(self, x: Vector, y: Vector, absolute: bool = False) -> Vector:
-        return (abs(x * y) if absolute else x * y).sum(axis=1, keepdims=True)
 
     def each(self, flags: Vector, compute: Callable[..., Any], vectors: Sequence[Vector], otherwise: Vector) -> Vector:
         def one(design: list[jax.Array]) -> jax.Array:

@@ -39,7 +39,8 @@ class Sparse:
         dense = as_array(matrix)
         shape = (dense.shape[0], dense.shape[1])
         if dense.dtype != object:
-            return Sparse.constant(shape, *np.nonzero(dense), dense[dense != 0])
+            rows, columns = np.nonzero(dense)
+            return Sparse.constant(shape, rows, columns, dense[rows, columns])
         coefficients, nodes = (np.reshape(part, shape) for part in zip(*map(operand, dense.flat), strict=True))
         pattern = Sparse.of(coefficients)
         tape = next(entry.tape for entry in dense.flat if isinstance(entry, Symbol))

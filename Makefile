@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: run test lint bench bench-scale
+
+run: $(VENV)/core
+	$(BIN)/jaxrel sweep configs/vacation_sweep.toml -o results.h5 --overwrite
+
+test: $(VENV)/dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+lint: $(VENV)/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/bench
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+bench-scale: $(VENV)/core
+	$(BIN)/python benchmarks/scale.py $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# Each of these files marks an install that has finished.
+$(VENV)/core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+$(VENV)/dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[dev]"
+	touch $@
+
+$(VENV)/bench: $(VENV)/core
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[bench]" \
+		|| echo "stormpy has no build for this machine, so Storm is left out"
+	touch $@

@@ -1,0 +1,93 @@
+"""Whole commands, from the start of the process to its end."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+from solving import MAIN, MEASURES, SWEPT, designs, long_run
+from timing import CONFIGS, alternate
+
+import jaxrel
+
+_SWEEP = """extends = '{base}'
+[sweep]
+measures = ["availability", "profit_rate"]
+[sweep.grid]
+{axes}
+"""
+_UNIT = """extends = '{base}'
+[variables]
+a = 1
+b = 1
+[vacation]
+initial = [1, 0]
+matrix = [["-a", "a"], [0, "-b"]]
+"""
+
+
+def command(*arguments: str | Path, status: int = 0) -> float:
+    """Run Python, and return its peak memory in MB."""
+    process = subprocess.Popen([sys.executable, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    _, ended, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(ended)
+    if process.returncode != status:
+        raise subprocess.CalledProcessError(process.returncode, process.args)
+    return usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+
+
+def sweeps() -> list[list[str]]:
+    rows = []
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "standby.toml").write_text(_UNIT.format(base=CONFIGS / "vacation_standby.toml"))
+        (folder / "unit.toml").write_text(_UNIT.format(base=CONFIGS / "vacation_unit.toml"))
+        for label, base, counts in (
+            ("vacation_standby", "standby", (25, 20, 20)),
+            ("vacation_standby", "standby", (50, 50, 40)),
+            ("vacation_unit", "unit", (1000, 1000)),
+            ("vacation_unit", "unit", (2500, 4000)),
+        ):
+            inputs, total = SWEPT[: len(counts)], int(np.prod(counts))
+            axes = (f'"{key}" = {{ from = 0.1, to = 0.9, count = {n} }}' for key, n in zip(inputs, counts, strict=True))
+            (folder / "sweep.toml").write_text(_SWEEP.format(base=f"{base}.toml", axes="\n".join(axes)))
+            system, peaks = jaxrel.load(folder / f"{base}.toml"), []
+            arguments = "-m", "jaxrel", "sweep", folder / "sweep.toml", "-o", folder / "sweep.h5", "--overwrite"
+            contenders = {
+                "memory": long_run(system, designs(system, total // 10 if base == "standby" else 200_000, inputs)),
+                "process": (lambda arguments=arguments, peaks=peaks: peaks.append(command(*arguments)), total),
+            }
+            seconds = alternate(contenders, 3)
+            rates = (f"{1 / seconds[kind]:,.0f}" for kind in ("memory", "process"))
+            share, beyond = seconds["memory"] / seconds["process"], total * (seconds["process"] - seconds["memory"])
+            rows.append([f"`{label}`", f"{total:,}", *rates, f"{share:.0%}", f"{beyond:.1f}", f"{max(peaks):.0f}"])
+    return rows
+
+
+def starting() -> list[list[str]]:
+    case = CONFIGS / "vacation_standby.toml"
+    seconds = alternate(
+        {
+            "`import jax`": (lambda: command("-c", "import jax"), 1),
+            "`jaxrel eval`, all measures": (lambda: command("-m", "jaxrel", "eval", case), 1),
+            "`jaxrel --help`": (lambda: command("-m", "jaxrel", "--help"), 1),
+            "A config error": (lambda: command("-m", "jaxrel", "eval", case, "--set", "unknown=1", status=2), 1),
+        },
+        5,
+    )
+    for label, path, overrides in (
+        ("", MAIN, {"policy.threshold": 2}),  # loads the kernels
+        ("A new structure of `vacation_standby`: build, plan, compile, solve", MAIN, {}),
+        ("The same for `k_out_of_n`", CONFIGS / "k_out_of_n.toml", {}),
+        ("The same for `warm_standby`", CONFIGS / "warm_standby.toml", {}),
+    ):
+        began = time.perf_counter()
+        system = jaxrel.load(path, overrides)
+        values = designs(system, 8, SWEPT if path is MAIN else SWEPT[2:])
+        jax.block_until_ready(jax.jit(jax.vmap(lambda design, of=system: of.stationary(design, MEASURES)))(values))
+        seconds[label] = time.perf_counter() - began
+    return [[label, f"{time:.2f}"] for label, time in seconds.items() if label]

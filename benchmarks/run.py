@@ -1,0 +1,80 @@
+"""Run the benchmarks, and print the tables of docs/performance.md."""
+
+import argparse
+import platform
+from collections.abc import Callable
+
+import jax
+import optimisation
+import processes
+import solving
+from matplotlib.figure import Figure
+from peers import HAS_STORM
+from timing import Ratio, apart, print_ratios, print_table
+
+
+def peers() -> list[Ratio]:
+    ratios = apart(solving.stationary, one_core=True) + apart(solving.cores) + apart(solving.transient, one_core=True)
+    print_ratios(ratios)
+    return [ratio for ratio in ratios if ratio.target and "cores" not in ratio.name]
+
+
+def cases() -> list[Ratio]:
+    found = sorted(apart(solving.cases, one_core=True), key=lambda pair: -pair[1])
+    ratios = [ratio._replace(name=f"{ratio.name}, {states:,} states") for ratio, states in found]
+    print_ratios(ratios)
+    return [ratio._replace(name=f"{ratio.name}, against splu") for ratio in ratios if ratio.target]
+
+
+def sweeps() -> None:
+    header = ["Model", "Designs", "In memory, per s", "Process, per s", "Share", "Seconds beyond", "Peak MB"]
+    print_table(header, apart(processes.sweeps, one_core=True))
+
+
+def start() -> None:
+    print_table(["What", "Seconds"], apart(processes.starting))
+
+
+def optimum() -> None:
+    print_table(["Figure", "Value"], [[name, f"{value:.3g}"] for name, value in optimisation.measure().items()])
+
+
+def device() -> None:
+    header = ["Config", "Steps", "Front", "MB moved", "MB held", "ms per design", "Times the kernel's"]
+    print_table(header, apart(solving.device, one_core=True))
+
+
+def plot(ratios: list[Ratio], path: str) -> None:
+    figure = Figure((8, 0.9 + 0.36 * len(ratios)), layout="constrained")
+    axes, names = figure.subplots(), [ratio.name.replace("`", "") for ratio in ratios]
+    bars = axes.barh(names, [ratio.theirs / ratio.ours for ratio in ratios], color="#2b6cb0")
+    axes.bar_label(bars, fmt="%.0f", padding=3)
+    axes.scatter(
+        [ratio.target for ratio in ratios], names, marker="|", s=250, color="#f6ad55", zorder=3, label="target"
+    )
+    axes.set(xscale="log", xlim=(1, 1000), xlabel="jaxrel's designs per second over the peer's, on one core")
+    axes.invert_yaxis()
+    axes.legend(loc="lower right", frameon=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parts: dict[str, Callable[[], list[Ratio] | None]] = {
+        part.__name__: part for part in (peers, cases, sweeps, start, optimum, device)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("--plot", metavar="FILE.png", help="draw the ratios of peers and cases")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    print(f"{platform.platform()}, JAX {jax.__version__} on {apart(jax.default_backend)}")
+    print("" if HAS_STORM else 'Storm is left out: pip install ".[bench]"\n', flush=True)
+    ratios = [ratio for name in options.parts or parts for ratio in parts[name]() or []]
+    if options.plot:
+        plot(ratios, options.plot)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,120 @@
+"""The two commonest questions as single kernels, so that a batch never returns to Python. `Paths` is their plain twin.
+
+Arrays that come in and go out have a row for each design.
+"""
+
+import numpy as np
+
+from jaxrel.plan.compiled import kernel
+from jaxrel.plan.elimination import Pass
+from jaxrel.plan.operators import Product
+from jaxrel.solve.cpu import CpuEngine
+from jaxrel.solve.direct import ROOT, ROUNDING
+from jaxrel.solve.kernels import contract, dot, factorise, gather, guarded_sweep, mix, sweep
+from jaxrel.solve.lanes import LANES, aligned, load, spread, store, unless_below
+from jaxrel.solve.paths import Paths
+
+
+def read_sojourn(engine: CpuEngine, task: Paths, weights: np.ndarray, out: np.ndarray) -> None:
+    """Run a task that is `plain`."""
+    layout, table = engine.layout(task.network), tuple(task.readout.table(Product.WEIGHTS))
+    steps = layout.method, layout.start, layout.sweep(Pass.ROW_BACKWARD)
+    work = aligned((1, task.network.size, LANES)), aligned((1, out.shape[1], LANES)), np.ones((2, 1, 1, LANES))
+    _read(engine.store(layout, 1), steps, table, weights, out, work, task.network.closed)
+
+
+def adjoint(engine: CpuEngine, task: Paths, weights: np.ndarray, cotangents: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """Run a task that is an `adjoint`. Return the designs that have several closed classes, for which it is wrong."""
+    network, layout, several = task.network, engine.layout(task.network), np.zeros(len(out), bool)
+    steps = layout.method, layout.start, layout.sweep(Pass.ROW_BACKWARD)
+    sweeps = layout.pivots, layout.sweep(Pass.COLUMN_FORWARD), layout.sweep(Pass.COLUMN_BACKWARD)
+    operators = (task.readout, Product.RIGHT), (network.generator, Product.WEIGHTS), (network.start, Product.WEIGHTS)
+    tables = tuple(tuple(operator.table(product)) for operator, product in operators)
+    small = aligned((1, cotangents.shape[1], LANES)), aligned((2, 1, out.shape[1], LANES)), np.ones((3, 1, 1, LANES))
+    work = aligned((5, 1, network.size, LANES)), *small
+    _adjoint(engine.store(layout, 1), steps, sweeps, tables, weights, cotangents, out, several, work)
+    return np.flatnonzero(several)
+
+
+@kernel
+def _to_lanes(rows: np.ndarray, first: int, lanes: np.ndarray) -> None:
+    """The last design fills any lanes that are left over."""
+    for lane in range(LANES):
+        for column in range(rows.shape[1]):
+            lanes[0, column, lane] = rows[min(first + lane, len(rows) - 1), column]
+
+
+@kernel
+def _from_lanes(lanes: np.ndarray, first: int, rows: np.ndarray, total: np.ndarray) -> None:
+    for lane in range(min(LANES, len(rows) - first)):
+        for column in range(rows.shape[1]):
+            rows[first + lane, column] = lanes[0, column, lane] / total[0, 0, lane]
+
+
+@kernel
+def _sojourn(values: np.ndarray, steps: tuple, times: np.ndarray) -> None:
+    method, start, backward = steps
+    factorise(values, *method)
+    for state in range(times.shape[1]):
+        store(times, state, spread(0.0))
+    gather(values, times, *start)
+    sweep(values, times, times, times, False, *backward)
+
+
+@kernel
+def _read(
+    values: np.ndarray, steps: tuple, table: tuple, weights: np.ndarray, out: np.ndarray, work: tuple, shares: bool
+) -> None:
+    times, sums, numbers = work
+    one, total = numbers[0], numbers[1]
+    for first in range(0, len(out), LANES):
+        _to_lanes(weights, first, values)
+        _sojourn(values, steps, times)
+        contract(times, one, sums, *table)
+        if shares:
+            dot(times, one, False, total)
+        _from_lanes(sums, first, out, total)
+
+
+@kernel
+def _adjoint(
+    values: np.ndarray,
+    steps: tuple,
+    sweeps: tuple,
+    tables: tuple,
+    weights: np.ndarray,
+    cotangents: np.ndarray,
+    out: np.ndarray,
+    several: np.ndarray,
+    work: tuple,
+) -> None:
+    vectors, seeds, parts, numbers = work
+    law, bias, free, scaled, sizes = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
+    one, scale, mean = numbers[0], numbers[1], numbers[2]
+    for first in range(0, len(out), LANES):
+        _to_lanes(weights, first, values)
+        _to_lanes(cotangents, first, seeds)
+        _sojourn(values, steps, law)
+        dot(law, one, False, scale)
+        share, roots = spread(1.0) / load(scale, 0), spread(float(law.shape[1]))
+        gather(values, scaled, *sweeps[0])
+        for state in range(law.shape[1]):
+            store(law, state, share * load(law, state))
+            store(free, state, unless_below(spread(1.0), spread(ROOT), load(scaled, state)))
+            store(scaled, state, load(scaled, state) * load(free, state))
+            roots = roots + spread(-1.0) * load(free, state)
+        store(scale, 0, roots)
+        for lane in range(min(LANES, len(out) - first)):
+            several[first + lane] = scale[0, 0, lane] > 1
+
+        contract(one, seeds, bias, *tables[0])
+        dot(bias, law, False, mean)
+        for state in range(law.shape[1]):
+            store(bias, state, load(bias, state) + spread(-1.0) * load(mean, 0))
+            store(sizes, state, load(mean, 0))
+        contract(sizes, one, parts[1], *tables[2])
+        guarded_sweep(values, bias, free, bias, sizes, ROUNDING, *sweeps[1])
+        sweep(values, bias, scaled, bias, True, *sweeps[2])
+        contract(law, bias, parts[0], *tables[1])
+        mix(one, parts[0], one, parts[1], parts[0])
+        _from_lanes(parts[0], first, out, one)
