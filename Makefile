@@ -5,6 +5,8 @@ BIN := $(VENV)/bin
 .PHONY: run test lint bench bench-scale
 
 run: $(VENV)/core
+	@echo "Loading the kernels; the first time, they are compiled"
+	@$(BIN)/python -c "import jaxrel; jaxrel.load('configs/pumps.toml').stationary({'life': 90})"
 	$(BIN)/jaxrel sweep configs/vacation_sweep.toml -o results.h5 --overwrite
 
 test: $(VENV)/dev

@@ -127,7 +127,7 @@ def _new_edges(bits: np.ndarray, pivot: int, work: np.ndarray) -> int:
     for index, word in enumerate(successors):
         work[0, words], words = index, words + (word != 0)
     for state in work[1, : _members(bits[1, pivot], work[1])]:
-        added -= np.int64(successors[state >> 6] >> np.uint64(state & 63) & _1)
+        added -= _ones_in(successors[state >> 6] & _1 << np.uint64(state & 63))
         for index in work[0, :words]:
             added += _ones_in(successors[index] & ~bits[0, state, index])
     return added

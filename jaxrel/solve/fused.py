@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrel.plan.compiled import kernel
 from jaxrel.plan.elimination import Pass
-from jaxrel.plan.operators import Product
+from jaxrel.plan.operators import Operator, Product
 from jaxrel.solve.cpu import CpuEngine
 from jaxrel.solve.direct import ROOT, ROUNDING
 from jaxrel.solve.kernels import contract, dot, factorise, gather, guarded_sweep, mix, sweep
@@ -28,6 +28,7 @@ def adjoint(engine: CpuEngine, task: Paths, weights: np.ndarray, cotangents: np.
     network, layout, several = task.network, engine.layout(task.network), np.zeros(len(out), bool)
     steps = layout.method, layout.start, layout.sweep(Pass.ROW_BACKWARD)
     sweeps = layout.pivots, layout.sweep(Pass.COLUMN_FORWARD), layout.sweep(Pass.COLUMN_BACKWARD)
+    assert isinstance(network.generator, Operator)
     operators = (task.readout, Product.RIGHT), (network.generator, Product.WEIGHTS), (network.start, Product.WEIGHTS)
     tables = tuple(tuple(operator.table(product)) for operator, product in operators)
     small = aligned((1, cotangents.shape[1], LANES)), aligned((2, 1, out.shape[1], LANES)), np.ones((3, 1, 1, LANES))
