@@ -110,7 +110,8 @@ def test_slow_decay_beside_fast_rates():
 
 def test_a_billion_steps_take_few(solves):
     system = jaxrel.load("configs/k_out_of_n_no_pm.toml")
-    found = system.transient(times=[1e9], measures=["availability", "profit_average"])
+    found = system.transient(times=[1e9], measures=["availability", "profit_average", "reliability"])
+    assert found["reliability"][0] == 0
     assert found["availability"][0] == pytest.approx(float(system.stationary()["availability"]), rel=1e-10)
     assert found["profit_average"][0] == pytest.approx(float(system.stationary()["profit_rate"]), rel=1e-5)
     assert len(solves) <= 20

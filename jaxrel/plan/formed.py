@@ -69,7 +69,7 @@ class FormedNetwork(Network):
     @cached_property
     def depth(self) -> int:
         outward = matrices.distances(self.flows.matrix, self.start.matrix.rows)
-        return max(outward.max(), matrices.distances(self.flows.matrix, outward.argmax(keepdims=True)).max())
+        return max(outward.max(), matrices.distances(self.flows.matrix, np.array([outward.argmax()])).max())
 
     @cached_property
     def elimination(self) -> Elimination | None:
