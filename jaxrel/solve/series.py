@@ -33,6 +33,13 @@ class Step(NamedTuple):
     unrest: Vector  # how much the resolvent changes the blocks, beside their sizes
 
 
+class _Sums(NamedTuple):
+    blocks: Blocks
+    read: Any
+    norms: Vector  # of the latest term
+    going: Vector
+
+
 def plain_step(chain: BlockChain, read: Read, blocks: Blocks, offsets: Vector, rate: Vector, sizes: Vector) -> Step:
     """Uniformisation at `rate`, or in discrete time the steps themselves. Nothing is subtracted."""
     engine, xp, jumps = chain.engine, chain.engine.xp, np.arange(JUMPS).reshape(-1, 1, 1, 1)
@@ -69,7 +76,7 @@ def rational_step(
     """Expand the step in Faber polynomials of the resolvent (I - Q h / STRETCH)⁻¹, for the designs that are `wanted`.
 
     The resolvent maps every decay rate into [0, 1], so the number of terms does not depend on how stiff the chain is.
-    They are added until the coefficients that remain, times the norm of the latest term, are within `tolerance`.
+    They are added until the coefficients that remain, times the norm of the latest terms, are within `tolerance`.
     """
     engine, xp = chain.engine, chain.engine.xp
     shift = STRETCH / offsets.max(axis=1, keepdims=True)
@@ -83,22 +90,29 @@ def rational_step(
     first = [engine.mix(gain, x, -1.0, y) for x, y in zip(solved, blocks, strict=True)]
     sizes = xp.maximum(sizes, xp.maximum(chain.norms(blocks), changes := chain.norms(first)))
 
-    def add(degree: Any, recurrence: tuple, terms: Sequence[Blocks], total: Blocks, seen: Any, going: Vector) -> tuple:
-        weights = xp.where(going[:, None], coefficients[degree], 0.0)
-        made = [engine.recur((*recurrence, weights[:, 0, :1]), vectors) for vectors in zip(*terms, total, strict=True)]
-        term, total, norms = map(list, zip(*made, strict=True))
-        scale = sizes if len(blocks) == 1 else xp.maximum(sizes, chain.norms(total))
-        going = going & (remaining[degree + 1] * xp.concatenate(norms, 1) > tolerance * scale).any(1, keepdims=True)
-        return degree + 1, terms[1], term, total, seen + weights[..., None, :] * read(term)[:, None, None], going
+    def add(degree: Any, recurrence: tuple, terms: Sequence[Blocks], sums: _Sums) -> tuple:
+        weights = xp.where(sums.going[:, None], coefficients[degree], 0.0)
+        scales = *recurrence, weights[:, 0, :1]
+        made = [engine.recur(scales, vectors) for vectors in zip(*terms, sums.blocks, strict=True)]
+        term, total, each_norm = map(list, zip(*made, strict=True))
+        norms, scale = (
+            xp.concatenate(each_norm, 1),
+            sizes if len(blocks) == 1 else xp.maximum(sizes, chain.norms(total)),
+        )
+        # One term alone may happen to fall on a root of its polynomial.
+        error = remaining[degree + 1] * xp.maximum(norms, sums.norms)
+        going = sums.going & (error > tolerance * scale).any(axis=1, keepdims=True)
+        seen = sums.read + weights[..., None, :] * read(term)[:, None, None]
+        return degree + 1, terms[1], term, _Sums(total, seen, norms, going)
 
     def advance(state: tuple) -> tuple:
-        degree, before, term, *sums = state
+        degree, before, term, sums = state
         recurrence = 2 * (1 + _FATNESS) * gain, -1 - _FATNESS, -_FATNESS * ((degree > 1) * 1.0 + (degree == 2))
-        return add(degree, recurrence, (chain.resolve(factors, term), term, before), *sums)
+        return add(degree, recurrence, (chain.resolve(factors, term), term, before), sums)
 
     start = read(blocks)[:, None, None] * constant[..., None, :]
-    state = add(0, (1.0, 0.0, 0.0), [first] * 3, [kept[:, :1] * block for block in blocks], start, wanted)
-    *_, total, seen, going = engine.loop(lambda state: state[-1].any() & (state[0] < _DEGREE), advance, state)
+    state = add(0, (1.0, 0.0, 0.0), [first] * 3, _Sums([kept[:, :1] * x for x in blocks], start, changes, wanted))
+    total, seen, _, going = engine.loop(lambda state: state[3].going.any() & (state[0] < _DEGREE), advance, state)[3]
     accurate = ~going & xp.isfinite(chain.norms(total)).all(axis=1, keepdims=True)
     if not chain.network.closed:
         # The error is relative to the decay that was taken out. The first feature is the survival itself.
