@@ -8,6 +8,7 @@ from small_chains import long_run, random_table, table
 import jaxrel
 from jaxrel.plan import ordering
 from jaxrel.plan.device import device_plan
+from jaxrel.plan.elimination import Exit
 from jaxrel.solve import operation
 
 
@@ -21,10 +22,10 @@ def test_the_order_keeps_the_fill_small():
 
 def test_repeated_and_constant_eliminations_are_done_once():
     plan = plan_of(["a", "b"])
-    program, _ = plan.program(shifted=False)
+    program, _ = plan.program(Exit.LEAK)
     assert len(program.scales) < 0.4 * len(plan.fill.columns)
     assert len(program.left) < 0.7 * plan.multiply_adds
-    assert not len(plan_of(["economics.revenue"]).program(shifted=False)[0].scales)
+    assert not len(plan_of(["economics.revenue"]).program(Exit.LEAK)[0].scales)
 
 
 def test_the_device_plan_is_shallow_and_reuses_its_storage():

@@ -19,10 +19,10 @@ FRESH: Final = Redraw.FRESH
 
 def _content(value: Any) -> Hashable:
     """A key that is the same for equal factors, so that each is converted, and later expanded, only once."""
-    if value is None or isinstance(value, Sparse | Redraw):
+    if value is None or value is FRESH or type(value) is Sparse:
         return value
     array = np.asarray(value)
-    return array.shape, tuple(map(operand, array.flat)) if array.dtype == object else array.astype(float).tobytes()
+    return array.shape, array.dtype, tuple(map(operand, array.flat)) if array.dtype.hasobject else array.tobytes()
 
 
 class Factors:
@@ -50,14 +50,14 @@ class Factors:
                 raise ValueError(f"'{name}' is not one of its phases ({', '.join(here) or 'it has none'})")
         if (key := operand(rate)) not in self._known:
             self._known[key] = Sparse.of([[rate]])
-        names = sorted({*here, *there}, key=self._rank.__getitem__)
-        return self._known[key], *(self._factor(n, given.get(n), len(here.get(n, ())), there.get(n)) for n in names)
-
-    def _factor(self, name: str, given: Any, size: int, law: Array | None) -> Sparse:
-        key = (_content(given), size, id(law))
-        if key not in self._known:
-            self._known[key] = _convert(name, given, size, law)
-        return self._known[key]
+        factors = [self._known[key]]
+        for name in self._rank:
+            if name in here or name in there:
+                factor, size, law = given.get(name), len(here.get(name, ())), there.get(name)
+                if (kind := (factor if factor is None else _content(factor), size, id(law))) not in self._known:
+                    self._known[kind] = _convert(name, factor, size, law)
+                factors.append(self._known[kind])
+        return tuple(factors)
 
 
 def _convert(name: str, given: Any, size: int, law: Array | None) -> Sparse:

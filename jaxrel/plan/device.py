@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel.plan.elimination import Elimination, Pass
+from jaxrel.plan.elimination import Elimination, Exit, Pass
 from jaxrel.plan.schedule import Schedule, schedule_program, schedule_sweep
 
 PANEL = 16  # states of the front that are eliminated between matrix products
@@ -22,10 +22,10 @@ class Cost(NamedTuple):
 class DevicePlan:
     """The store is the program's, followed by the front. With `lower_only`, the upper factor's rows are reused."""
 
-    def __init__(self, plan: Elimination, shifted: bool, lower_only: bool) -> None:
+    def __init__(self, plan: Elimination, exit: Exit, lower_only: bool) -> None:
         self.plan, self.front = plan, _front(plan.fill.work())
-        head, weights = len(plan.order) - self.front, plan.weights + shifted
-        program, places = plan.program(shifted, head)
+        head, weights = len(plan.order) - self.front, plan.inputs(exit)
+        program, places = plan.program(exit, head)
         rows, columns = plan.fill.rows.astype(int) - head, plan.fill.columns.astype(int) - head
         dense = (rows >= 0) & (columns >= 0)
         kept = np.flatnonzero(dense | (columns < rows) | (not lower_only))
@@ -51,10 +51,10 @@ class DevicePlan:
         return Cost(steps, self.front, 8 * moved, 8 * (sum(schedule.size for schedule in schedules) + square))
 
 
-def device_plan(plan: Elimination, shifted: bool = False, lower_only: bool = False) -> DevicePlan:
-    key = (DevicePlan, shifted, lower_only)
+def device_plan(plan: Elimination, exit: Exit = Exit.LEAK, lower_only: bool = False) -> DevicePlan:
+    key = (DevicePlan, exit, lower_only)
     if key not in plan.layouts:
-        plan.layouts[key] = DevicePlan(plan, shifted, lower_only)
+        plan.layouts[key] = DevicePlan(plan, exit, lower_only)
     return plan.layouts[key]
 
 

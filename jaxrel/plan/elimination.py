@@ -20,6 +20,14 @@ LEAK = 2.0**-900
 NEGLIGIBLE = 1e-250
 
 
+class Exit(Enum):
+    """What a factorisation adds to the rates of leaving the network."""
+
+    LEAK = "every state leaks"
+    LAST = "only the last state leaks: less work, but not finite if the chain is reducible or the last state very rare"
+    SHIFT = "every state is left at the rate of one more weight"
+
+
 class Pass(Enum):
     """A triangular solve: whether it is on a row vector, and whether it goes forward."""
 
@@ -52,20 +60,24 @@ class Elimination:
     def multiply_adds(self) -> int:
         return int(self.fill.work().sum())
 
-    def rows(self, shifted: bool) -> Rows:
-        """The terms to factorise. Each state is also left at the leak's rate or, if `shifted`, at one more weight's."""
-        size, rates = len(self.order), self.rates
-        states = np.arange(size, dtype=np.int32)
-        extra = np.full(size, 1.0 if shifted else LEAK), np.full(size, self.weights * shifted, np.int32)
+    def inputs(self, exit: Exit) -> int:
+        """How many weights a factorisation takes."""
+        return self.weights + (exit is Exit.SHIFT)
+
+    def rows(self, exit: Exit) -> Rows:
+        """The terms to factorise."""
+        size, rates, shifted = len(self.order), self.rates, exit is Exit.SHIFT
+        states = (self.order[-1:] if exit is Exit.LAST else self.order).astype(np.int32)
+        extra = np.full(len(states), 1.0 if shifted else LEAK), np.full_like(states, self.weights * shifted)
         leaving = Sparse(rates.shape, states, np.full_like(states, size), *extra)
         terms = Sparse.join(rates.shape, [rates.take(rates.rows < size) if shifted else rates, leaving])
         rank = _ranks(self.order)
         order, starts = runs(rank[terms.rows], size + 1)
         return Rows(starts, rank[terms.columns[order]], terms.coefficients[order], terms.nodes[order].astype(np.uint32))
 
-    def program(self, shifted: bool, head: int | None = None) -> tuple[Program, np.ndarray]:
+    def program(self, exit: Exit, head: int | None = None) -> tuple[Program, np.ndarray]:
         head = len(self.order) if head is None else head
-        return write_program(self.rows(shifted), self.fill, self.weights + shifted, head)
+        return write_program(self.rows(exit), self.fill, self.inputs(exit), head)
 
     def sweep(self, which: Pass, places: np.ndarray) -> Sweep:
         """One triangular solve, for factors whose entries are at these places in the store."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel.plan.elimination import Pass
+from jaxrel.plan.elimination import Exit, Pass
 from jaxrel.plan.network import Network
 from jaxrel.plan.operators import Linear, Operator, Product
 from jaxrel.solve import kernels
@@ -52,7 +52,7 @@ class CpuEngine(HostControl):
         self._held: tuple[Layout, int] | None = None
 
     def factorise(self, network: Network, weights: Vector, shift: Vector | None = None) -> Factors:
-        layout = self.layout(network, shift is not None)
+        layout = self.layout(network, Exit.LEAK if shift is None else Exit.SHIFT)
         values = self.store(layout, len(weights))
         values[:, : weights.shape[1]] = weights
         if shift is not None:
@@ -60,9 +60,9 @@ class CpuEngine(HostControl):
         kernels.factorise(values, *layout.method)
         return _Triangles(self, network.closed, layout, values)
 
-    def layout(self, network: Network, shifted: bool = False) -> Layout:
+    def layout(self, network: Network, exit: Exit) -> Layout:
         assert network.elimination
-        return layout_of(network.elimination, shifted, self.many)
+        return layout_of(network.elimination, exit, self.many)
 
     def contract(self, operator: Linear, product: Product, one: Vector, two: Vector) -> Vector:
         assert isinstance(operator, Operator)

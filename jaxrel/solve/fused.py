@@ -1,12 +1,13 @@
 """The two commonest questions as single kernels, so that a batch never returns to Python. `Paths` is their plain twin.
 
-Arrays that come in and go out have a row for each design.
+Arrays that come in and go out have a row for each design. In a closed network only the last state leaks, so a design
+whose row is not finite must go through `Paths` after all.
 """
 
 import numpy as np
 
 from jaxrel.plan.compiled import kernel
-from jaxrel.plan.elimination import Pass
+from jaxrel.plan.elimination import Exit, Pass
 from jaxrel.plan.operators import Operator, Product
 from jaxrel.solve.cpu import CpuEngine
 from jaxrel.solve.direct import ROOT, ROUNDING
@@ -15,26 +16,26 @@ from jaxrel.solve.lanes import LANES, aligned, load, spread, store, unless_below
 from jaxrel.solve.paths import Paths
 
 
-def read_sojourn(engine: CpuEngine, task: Paths, weights: np.ndarray, out: np.ndarray) -> None:
+def read_sojourn(engine: CpuEngine, task: Paths, operands: list[np.ndarray], out: np.ndarray) -> None:
     """Run a task that is `plain`."""
-    layout, table = engine.layout(task.network), tuple(task.readout.table(Product.WEIGHTS))
+    layout = engine.layout(task.network, Exit.LAST if task.network.closed else Exit.LEAK)
+    table = tuple(task.readout.table(Product.WEIGHTS))
     steps = layout.method, layout.start, layout.sweep(Pass.ROW_BACKWARD)
     work = aligned((1, task.network.size, LANES)), aligned((1, out.shape[1], LANES)), np.ones((2, 1, 1, LANES))
-    _read(engine.store(layout, 1), steps, table, weights, out, work, task.network.closed)
+    _read(engine.store(layout, 1), steps, table, operands[0], out, work, task.network.closed)
 
 
-def adjoint(engine: CpuEngine, task: Paths, weights: np.ndarray, cotangents: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """Run a task that is an `adjoint`. Return the designs that have several closed classes, for which it is wrong."""
-    network, layout, several = task.network, engine.layout(task.network), np.zeros(len(out), bool)
+def adjoint(engine: CpuEngine, task: Paths, operands: list[np.ndarray], out: np.ndarray) -> None:
+    """Run a task that is an `adjoint`."""
+    network, layout = task.network, engine.layout(task.network, Exit.LAST)
     steps = layout.method, layout.start, layout.sweep(Pass.ROW_BACKWARD)
     sweeps = layout.pivots, layout.sweep(Pass.COLUMN_FORWARD), layout.sweep(Pass.COLUMN_BACKWARD)
     assert isinstance(network.generator, Operator)
     operators = (task.readout, Product.RIGHT), (network.generator, Product.WEIGHTS), (network.start, Product.WEIGHTS)
     tables = tuple(tuple(operator.table(product)) for operator, product in operators)
-    small = aligned((1, cotangents.shape[1], LANES)), aligned((2, 1, out.shape[1], LANES)), np.ones((3, 1, 1, LANES))
+    small = aligned((1, operands[1].shape[1], LANES)), aligned((2, 1, out.shape[1], LANES)), np.ones((3, 1, 1, LANES))
     work = aligned((5, 1, network.size, LANES)), *small
-    _adjoint(engine.store(layout, 1), steps, sweeps, tables, weights, cotangents, out, several, work)
-    return np.flatnonzero(several)
+    _adjoint(engine.store(layout, 1), steps, sweeps, tables, *operands, out, work)
 
 
 @kernel
@@ -47,9 +48,10 @@ def _to_lanes(rows: np.ndarray, first: int, lanes: np.ndarray) -> None:
 
 @kernel
 def _from_lanes(lanes: np.ndarray, first: int, rows: np.ndarray, total: np.ndarray) -> None:
+    """Divide by a total. One that has overflowed gives NaN, not 0."""
     for lane in range(min(LANES, len(rows) - first)):
         for column in range(rows.shape[1]):
-            rows[first + lane, column] = lanes[0, column, lane] / total[0, 0, lane]
+            rows[first + lane, column] = lanes[0, column, lane] / total[0, 0, lane] + 0 * total[0, 0, lane]
 
 
 @kernel
@@ -86,7 +88,6 @@ def _adjoint(
     weights: np.ndarray,
     cotangents: np.ndarray,
     out: np.ndarray,
-    several: np.ndarray,
     work: tuple,
 ) -> None:
     vectors, seeds, parts, numbers = work
@@ -97,16 +98,12 @@ def _adjoint(
         _to_lanes(cotangents, first, seeds)
         _sojourn(values, steps, law)
         dot(law, one, False, scale)
-        share, roots = spread(1.0) / load(scale, 0), spread(float(law.shape[1]))
+        share = spread(1.0) / load(scale, 0) + spread(0.0) * load(scale, 0)
         gather(values, scaled, *sweeps[0])
         for state in range(law.shape[1]):
             store(law, state, share * load(law, state))
             store(free, state, unless_below(spread(1.0), spread(ROOT), load(scaled, state)))
             store(scaled, state, load(scaled, state) * load(free, state))
-            roots = roots + spread(-1.0) * load(free, state)
-        store(scale, 0, roots)
-        for lane in range(min(LANES, len(out) - first)):
-            several[first + lane] = scale[0, 0, lane] > 1
 
         contract(one, seeds, bias, *tables[0])
         dot(bias, law, False, mean)

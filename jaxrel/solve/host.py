@@ -48,10 +48,9 @@ def _run(task: Task, operands: list[np.ndarray], many: bool) -> np.ndarray:
 
     def work(engine: CpuEngine, part: slice) -> None:
         left, given = np.arange(part.start, part.stop), [operand[part] for operand in operands]
-        if isinstance(task, Paths) and plain:
-            return fused.read_sojourn(engine, task, given[0], out[part])
-        if isinstance(task, Paths) and adjoint:
-            left = left[fused.adjoint(engine, task, given[0], given[1], out[part])]
+        if isinstance(task, Paths) and (plain or adjoint):
+            (fused.read_sojourn if plain else fused.adjoint)(engine, task, given, out[part])
+            left = left[~np.isfinite(out[part].sum(axis=1)) & np.isfinite(given[0].sum(axis=1))]
         for first in range(0, len(left), LANES * cached):
             _in_lanes(engine, task, operands, out, left[first : first + LANES * cached], LANES)
 

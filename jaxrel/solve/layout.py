@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxrel.plan.elimination import Elimination, Pass
+from jaxrel.plan.elimination import Elimination, Exit, Pass
 from jaxrel.plan.operators import Operator, Product
 from jaxrel.plan.regrouping import regroup
 from jaxrel.solve.kernels import packed
@@ -21,13 +21,13 @@ class Layout:
     A program runs up to twice as fast as plain rows, but takes some tens of solves to write, so it is for `many`.
     """
 
-    def __init__(self, plan: Elimination, shifted: bool, many: bool) -> None:
-        self.plan, self.weights = plan, plan.weights + shifted
+    def __init__(self, plan: Elimination, exit: Exit, many: bool) -> None:
+        self.plan, self.weights = plan, plan.inputs(exit)
         self._sweeps: dict[Pass, tuple] = {}
         indices, reals, work = np.zeros(0, np.uint32), np.zeros(0), plan.multiply_adds
-        mostly_constant = not shifted and np.count_nonzero(plan.rates.nodes) < len(plan.rates) / 4
+        mostly_constant = exit is not Exit.SHIFT and np.count_nonzero(plan.rates.nodes) < len(plan.rates) / 4
         if many and self.weights > 1 and work < (_NEVER_A_PROGRAM if mostly_constant else _ALWAYS_A_PROGRAM):
-            program, self.places = plan.program(shifted)
+            program, self.places = plan.program(exit)
             if work < _ALWAYS_A_PROGRAM or len(program.left) < 0.6 * work:
                 self.constants, first = program.constants, self.weights + len(program.constants)
                 self.size = first + len(program.scales)
@@ -36,7 +36,7 @@ class Layout:
                 return
         self.constants, self.size = reals, self.weights + len(plan.fill.columns) + len(plan.fill.diagonal)
         self.places = np.arange(self.weights, self.weights + len(plan.fill.columns), dtype=np.uint32)
-        self.method = (indices, packed(indices, indices), indices), (*plan.rows(shifted), *plan.fill), self.weights
+        self.method = (indices, packed(indices, indices), indices), (*plan.rows(exit), *plan.fill), self.weights
 
     def sweep(self, which: Pass) -> tuple:
         if which not in self._sweeps:
@@ -69,9 +69,9 @@ def by_value(operator: Operator, product: Product) -> tuple:
     return operator.layouts[product]
 
 
-def layout_of(plan: Elimination, shifted: bool, many: bool) -> Layout:
-    key = (Layout, shifted, many)
+def layout_of(plan: Elimination, exit: Exit, many: bool) -> Layout:
+    key = (Layout, exit, many)
     with _lock:
         if key not in plan.layouts:
-            plan.layouts[key] = Layout(plan, shifted, many)
+            plan.layouts[key] = Layout(plan, exit, many)
     return plan.layouts[key]

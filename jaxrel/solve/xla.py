@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxrel.plan.device import PANEL, DevicePlan, device_plan
-from jaxrel.plan.elimination import Pass
+from jaxrel.plan.elimination import Exit, Pass
 from jaxrel.plan.network import Network
 from jaxrel.plan.operators import Linear, Operator, Product
 from jaxrel.plan.schedule import Schedule
@@ -31,7 +31,7 @@ class XlaEngine(ArrayArithmetic):
 
     def factorise(self, network: Network, weights: Vector, shift: Vector | None = None) -> Factors:
         assert network.elimination
-        plan = device_plan(network.elimination, shift is not None, self.lower_only)
+        plan = device_plan(network.elimination, Exit.LEAK if shift is None else Exit.SHIFT, self.lower_only)
         constants = jnp.broadcast_to(plan.constants[:, None], (len(plan.constants), weights.shape[2]))
         known = jnp.concatenate([weights[0], *([] if shift is None else shift), constants])
 
