@@ -1,6 +1,5 @@
 """Whole commands, from the start of the process to its end."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -28,16 +27,22 @@ b = 1
 initial = [1, 0]
 matrix = [["-a", "a"], [0, "-b"]]
 """
+_PEAK = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
-def command(*arguments: str | Path, status: int = 0) -> float:
-    """Run Python, and return its peak memory in MB."""
-    process = subprocess.Popen([sys.executable, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    _, ended, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(ended)
-    if process.returncode != status:
-        raise subprocess.CalledProcessError(process.returncode, process.args)
-    return usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+def command(*arguments: str | Path, status: int = 0) -> str:
+    ended = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, check=False)
+    if ended.returncode != status:
+        raise RuntimeError(f"{ended.args} ended with {ended.returncode}:\n{ended.stderr}")
+    return ended.stdout
+
+
+def peak_megabytes(*arguments: str | Path) -> float:
+    """A child's peak counts its parent's, so a small process stands between."""
+    return int(command("-c", _PEAK, sys.executable, *arguments)) / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 
 
 def sweeps() -> list[list[str]]:
@@ -55,16 +60,25 @@ def sweeps() -> list[list[str]]:
             inputs, total = SWEPT[: len(counts)], int(np.prod(counts))
             axes = (f'"{key}" = {{ from = 0.1, to = 0.9, count = {n} }}' for key, n in zip(inputs, counts, strict=True))
             (folder / "sweep.toml").write_text(_SWEEP.format(base=f"{base}.toml", axes="\n".join(axes)))
-            system, peaks = jaxrel.load(folder / f"{base}.toml"), []
+            system = jaxrel.load(folder / f"{base}.toml")
             arguments = "-m", "jaxrel", "sweep", folder / "sweep.toml", "-o", folder / "sweep.h5", "--overwrite"
             contenders = {
-                "memory": long_run(system, designs(system, total // 10 if base == "standby" else 200_000, inputs)),
-                "process": (lambda arguments=arguments, peaks=peaks: peaks.append(command(*arguments)), total),
+                "memory": long_run(system, designs(system, min(total, 200_000), inputs)),
+                "process": (lambda arguments=arguments: command(*arguments), total),
             }
             seconds = alternate(contenders, 3)
             rates = (f"{1 / seconds[kind]:,.0f}" for kind in ("memory", "process"))
             share, beyond = seconds["memory"] / seconds["process"], total * (seconds["process"] - seconds["memory"])
-            rows.append([f"`{label}`", f"{total:,}", *rates, f"{share:.0%}", f"{beyond:.1f}", f"{max(peaks):.0f}"])
+            rows.append(
+                [
+                    f"`{label}`",
+                    f"{total:,}",
+                    *rates,
+                    f"{share:.0%}",
+                    f"{beyond:.1f}",
+                    f"{peak_megabytes(*arguments):.0f}",
+                ]
+            )
     return rows
 
 

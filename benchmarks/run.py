@@ -48,13 +48,13 @@ def plot(ratios: list[Ratio], path: str) -> None:
     figure = Figure((8, 0.9 + 0.36 * len(ratios)), layout="constrained")
     axes, names = figure.subplots(), [ratio.name.replace("`", "") for ratio in ratios]
     bars = axes.barh(names, [ratio.theirs / ratio.ours for ratio in ratios], color="#2b6cb0")
-    axes.bar_label(bars, fmt="%.0f", padding=3)
+    axes.bar_label(bars, fmt="%.0f", padding=6)
     axes.scatter(
         [ratio.target for ratio in ratios], names, marker="|", s=250, color="#f6ad55", zorder=3, label="target"
     )
     axes.set(xscale="log", xlim=(1, 1000), xlabel="jaxrel's designs per second over the peer's, on one core")
     axes.invert_yaxis()
-    axes.legend(loc="lower right", frameon=False)
+    axes.legend(loc="lower right", frameon=False, markerscale=0.7)
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110)
 

@@ -53,15 +53,17 @@ class System:
     """One structure of a model. Its methods compose with `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
 
     `values` maps continuous inputs to numbers, or to whole vectors and matrices; the others keep the config's values.
-    A design that is invalid, or that a solver gives up on, has NaN for every measure: `evaluate` says why.
+    A design that is invalid, or that a solver gives up on, has NaN for every measure: `evaluate` says why. With
+    `few_solves`, less time goes into planning them.
     """
 
-    def __init__(self, config: Config | Structure, backend: str = "auto") -> None:
+    def __init__(self, config: Config | Structure, backend: str = "auto", *, few_solves: bool = False) -> None:
         require_x64()
         if backend not in BACKENDS:
             raise ConfigError(f"backend: must be auto, cpu or xla, not {backend!r}{suggestion(str(backend), BACKENDS)}")
         self.structure = config if isinstance(config, Structure) else Structure(config)
         self.config, self.backend = self.structure.config, backend
+        self._few_solves = few_solves
         self._prepared: dict[Shapes, Prepared] = {}
         self._compiled: dict[tuple, Callable[..., Any]] = {}
 
@@ -176,7 +178,7 @@ class System:
     def prepare(self, inputs: Inputs = ()) -> Prepared:
         shapes = shapes_of(inputs)
         if shapes not in self._prepared:
-            self._prepared[shapes] = Prepared(self.structure, shapes)
+            self._prepared[shapes] = Prepared(self.structure, shapes, thorough=bool(shapes) and not self._few_solves)
         return self._prepared[shapes]
 
     def _names(self, given: Any, default: tuple[str, ...], known: Callable[[str], bool], kind: str) -> tuple[str, ...]:

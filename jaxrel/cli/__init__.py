@@ -25,8 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # the process is ours
         # Searching all that JAX and Numba define for garbage takes a quarter of a short run, at import and at exit.
         atexit.register(gc.freeze)
-        if not is_study:
-            gc.set_threshold(500_000)
+        gc.set_threshold(50_000 if is_study else 500_000)  # a long study must still free its cycles
     try:
         status = pkgutil.resolve_name(f"{__name__}.{options.handler}")(options)
         sys.stdout.flush()

@@ -16,7 +16,7 @@ from jaxrel.system import HASTY_COMPILE, System
 
 
 def answer(structure: Structure, backend: str, request: Request) -> Answer:
-    system = System(structure, backend)
+    system = System(structure, backend, few_solves=True)
     found = jax.device_get(system.evaluate({}, request.stationary, request.transient, request.times))
     failures = [system.reasons(())[found.reason]] if found.status else []
     levels, gradient = {}, {}

@@ -28,7 +28,8 @@ ENDING = "_ending"  # the rate at which a run ends
 class Prepared:
     """What every design shares that varies the inputs in `shapes`."""
 
-    def __init__(self, structure: Structure, shapes: tuple) -> None:
+    def __init__(self, structure: Structure, shapes: tuple, thorough: bool) -> None:
+        self._thorough = thorough
         self.shapes, self.tape, self.chain = structure.describe(shapes)
         self.catalogue: Catalogue = structure.measures
         self._config, self._checks = (
@@ -50,7 +51,11 @@ class Prepared:
         """Written out if a direct solve is within the limits, and else in factors."""
 
         def make() -> Network:
-            formed = None if self._moves is None else FormedNetwork(self.chain, passage, self._moves, self._typical)
+            formed = (
+                None
+                if self._moves is None
+                else FormedNetwork(self.chain, passage, self._moves, self._typical, self._thorough)
+            )
             return formed if formed and formed.elimination else FactoredNetwork(self.chain, passage)
 
         return self.once(passage, make)

@@ -18,11 +18,17 @@ from jaxrel.symbolic import Sparse
 class FormedNetwork(Network):
     """Holds only the states that can be reached.
 
-    `moves` is the whole chain's, and `typical(nodes)` gives their values at the config's own inputs.
+    `moves` is the whole chain's, and `typical(nodes)` gives their values at the config's own inputs. See
+    `elimination_order` for `thorough`.
     """
 
     def __init__(
-        self, chain: Chain, passage: Passage | None, moves: Sparse, typical: Callable[[np.ndarray], np.ndarray]
+        self,
+        chain: Chain,
+        passage: Passage | None,
+        moves: Sparse,
+        typical: Callable[[np.ndarray], np.ndarray],
+        thorough: bool,
     ) -> None:
         super().__init__(chain, passage)
         if passage and passage.events:
@@ -34,7 +40,7 @@ class FormedNetwork(Network):
 
         moves, start, shape = self.restrict(moves), self.restrict(start), (self.size + 1, self.size + 1)
         parts = [moves.moved(shape, moves.rows, self.number[moves.columns]), start.moved(shape, self.size, start.rows)]
-        self._rates, self._typical = Sparse.join(shape, parts), typical
+        self._rates, self._typical, self._thorough = Sparse.join(shape, parts), typical, thorough
         if passage:
             ended = self.restrict(matrices.row_sums(chain.moves, chain.size, self.ends))
             self._rates = Sparse.join(shape, [self._rates, ended.moved(shape, ended.rows, self.size)]).merged()
@@ -78,4 +84,4 @@ class FormedNetwork(Network):
             values, moving = rates.coefficients * self._typical(self.nodes)[rates.nodes], rates.rows < self.size
             start = np.bincount(rates.columns[~moving], values[~moving], self.size)
             last = likely_state(rates.rows[moving], rates.columns[moving], values[moving], start)
-        return plan_elimination(rates, len(self.nodes), last)
+        return plan_elimination(rates, len(self.nodes), last, self._thorough)

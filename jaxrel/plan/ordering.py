@@ -14,8 +14,13 @@ _WORTH_COUNTING = 10_000  # the largest Markowitz cost at which a pivot's fill i
 _1, _6, _63 = np.uint64(1), np.uint64(6), np.uint64(63)
 
 
-def elimination_order(size: int, sources: np.ndarray, targets: np.ndarray, last: int | None) -> np.ndarray | None:
-    """Order the states of a graph without repeated edges, or return None if the factors would be too large."""
+def elimination_order(
+    size: int, sources: np.ndarray, targets: np.ndarray, last: int | None, thorough: bool
+) -> np.ndarray | None:
+    """Order the states of a graph without repeated edges, or return None if the factors would be too large.
+
+    A `thorough` order saves about a seventh of the work of each solve, and takes as long as twenty more to find.
+    """
     late = np.zeros(size, bool)
     if size > 2 * _BIT_MATRIX:
         # Each elimination next to a hub would scan all its neighbours.
@@ -37,7 +42,7 @@ def elimination_order(size: int, sources: np.ndarray, targets: np.ndarray, last:
     rest = np.flatnonzero(~late & (step == size))
     number, bits = np.zeros(size, np.uint64), np.zeros((2, len(rest), len(rest) // 64 + 1), np.uint64)
     number[rest] = np.arange(len(rest))
-    step[rest] = size + _by_bits(number[sources], number[targets], bits, budget)
+    step[rest] = size + _by_bits(number[sources], number[targets], bits, budget, thorough)
     return np.lexsort((step, np.arange(size) == last, late)) if budget.min() >= 0 else None
 
 
@@ -134,11 +139,13 @@ def _new_edges(bits: np.ndarray, pivot: int, work: np.ndarray) -> int:
 
 
 @compiled
-def _by_bits(sources: np.ndarray, targets: np.ndarray, bits: np.ndarray, budget: np.ndarray) -> np.ndarray:
+def _by_bits(
+    sources: np.ndarray, targets: np.ndarray, bits: np.ndarray, budget: np.ndarray, thorough: bool
+) -> np.ndarray:
     """Number all the states. `bits[0, v]` comes to hold v's successors, and `bits[1, v]` its predecessors.
 
-    A state's score is the edges that it adds less those that it removes, plus a tenth of its Markowitz cost. Counting
-    the added edges is slow, so it is left until a state would win without them.
+    A state's score is its Markowitz cost or, if `thorough`, mostly the edges that it adds less those that it removes.
+    Counting the added edges is slow, so it is left until a state would win without them.
     """
     size = bits.shape[1]
     degree, work = np.zeros((2, size), np.int32), np.empty((2, size + 1), np.int32)
@@ -146,7 +153,7 @@ def _by_bits(sources: np.ndarray, targets: np.ndarray, bits: np.ndarray, budget:
     scores, floors = np.full((bits.shape[2], 64), never), np.full(bits.shape[2], never)  # no score is below its floor
 
     def rescore(state: Any, added: Any) -> None:
-        score = degree[0, state] * degree[1, state] + 10 * (added - degree[0, state] - degree[1, state])
+        score = degree[0, state] * degree[1, state] + 30 * thorough * (added - degree[0, state] - degree[1, state])
         scores[state >> 6, state & 63], floors[state >> 6] = score, min(floors[state >> 6], score)
 
     for edge in range(len(sources)):
@@ -162,9 +169,10 @@ def _by_bits(sources: np.ndarray, targets: np.ndarray, bits: np.ndarray, budget:
         outward, inward = np.int64(degree[0, pivot]), np.int64(degree[1, pivot])
         if floors[block] < scores[block, pivot & 63]:
             floors[block] = scores[block, pivot & 63]
-        elif not counted[pivot]:
+        elif thorough and not counted[pivot]:
             counted[pivot] = True
-            rescore(pivot, _new_edges(bits, pivot, work) if outward * inward < _WORTH_COUNTING else outward * inward)
+            most = min(outward * inward, 10**7)  # which keeps a score within 32 bits
+            rescore(pivot, _new_edges(bits, pivot, work) if most < _WORTH_COUNTING else most)
         elif _affordable(budget, outward, inward, size - done):
             turn[pivot], scores[block, pivot & 63], done = done, never, done + 1
             for side in range(2):

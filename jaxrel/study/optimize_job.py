@@ -22,6 +22,8 @@ from jaxrel.study.sweeping import BACKENDS, SweepJob
 
 MAX_STEPS = 1_000_000
 
+_FEW_DESIGNS = 64  # of one structure: they take too few solves to repay a thorough plan
+
 
 def optimize(
     config: str | os.PathLike[str] | Mapping[str, Any] | Config,
@@ -91,7 +93,7 @@ class OptimizeJob(Job):
         from jaxrel.study.optimize_batch import Searcher
         from jaxrel.system import System
 
-        system = System(self.report.described.take(config), self.backend)
+        system = System(self.report.described.take(config), self.backend, few_solves=designs <= _FEW_DESIGNS)
         searcher = Searcher(system, self.problem, self.report, inputs, designs, memory)
         return Evaluator(searcher.evaluate, searcher.size, searcher.backend)
 
