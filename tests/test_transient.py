@@ -97,6 +97,8 @@ def test_a_stiff_chain_at_a_far_horizon_takes_few_steps(solves):
     for name, value in found.items():
         assert value[0] == pytest.approx(float(system.stationary()[name]), rel=1e-9)
     assert len(solves) <= 6
+    assert system.transient(times=[1e6], measures=["reliability"])["reliability"][0] == 0
+    assert len(solves) <= 14
 
 
 def test_slow_decay_beside_fast_rates():

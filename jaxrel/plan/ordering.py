@@ -171,7 +171,7 @@ def _by_bits(
             floors[block] = scores[block, pivot & 63]
         elif thorough and not counted[pivot]:
             counted[pivot] = True
-            most = min(outward * inward, 10**7)  # which keeps a score within 32 bits
+            most = min(int(outward * inward), 10**7)  # which keeps a score within 32 bits
             rescore(pivot, _new_edges(bits, pivot, work) if most < _WORTH_COUNTING else most)
         elif _affordable(budget, outward, inward, size - done):
             turn[pivot], scores[block, pivot & 63], done = done, never, done + 1

@@ -105,6 +105,9 @@ class _Marcher:
         step = self._step(state, stride, sizes)
         taken, failed, rational = going & step.accurate, going & ~step.accurate, going & ~stride.plain
         state = self._recorded(state, stride, step, taken)
+        if not self.closed:
+            doomed = taken & (step.unrest <= 1e-9) & self._will_be_extinct(state, unit, stride.offsets[:, :1])
+            state = state._replace(served=xp.where(doomed, self.count, state.served))
 
         cleared = stride.reach * xp.maximum(1.0, 1e-11 / (step.unrest + 1e-17))  # a law at rest hides no oscillation
         recovered = xp.minimum(1.2 * state.allowed, 2 * self.shortest_rational)
@@ -180,6 +183,15 @@ class _Marcher:
     def _unless_extinct(self, blocks: Blocks, served: Vector) -> Vector:
         """Once nothing survives, the results that are left stay 0."""
         return served if self.closed else self.xp.where(self.chain.mass(blocks) < EXTINCT, self.count, served)
+
+    def _will_be_extinct(self, state: _March, before: Vector, length: Vector) -> Vector:
+        """Whether a law that only decays, as it did in the last step, will be far below `EXTINCT` at the next time."""
+        xp, mass = self.xp, self.chain.mass(state.blocks)
+        fall, soonest = (
+            xp.log(before / mass),
+            xp.take_along_axis(self.times, xp.minimum(state.served, self.count - 1), 1),
+        )
+        return (mass <= 1e-3) & (fall >= 1.5) & (fall * (soonest - state.now) > 1500 * length)
 
     def _smooth(self, state: _March, going: Vector) -> Vector:
         """Whether a discrete law's sixth difference, its decay aside, is down to rounding: no short period is left."""

@@ -21,7 +21,6 @@ from jaxrel.study.runner import Summary, run
 from jaxrel.study.sweeping import BACKENDS, SweepJob
 
 MAX_STEPS = 1_000_000
-
 _FEW_DESIGNS = 64  # of one structure: they take too few solves to repay a thorough plan
 
 
