@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import find_top_trace
 
+from jaxrel.backends import HASTY_COMPILE, require_backend
 from jaxrel.catalogue import BREAK_EVEN, Catalogue
 from jaxrel.config import Config, load_config
-from jaxrel.errors import ConfigError, suggestion
+from jaxrel.errors import ConfigError
 from jaxrel.measures.design import Design
 from jaxrel.measures.on_host import Means, means_on_host
 from jaxrel.measures.prepared import Prepared
@@ -21,16 +22,7 @@ from jaxrel.measures.times import checked_times
 from jaxrel.measures.transient import transient_measures
 from jaxrel.structure import Inputs, Shapes, Structure, shapes_of
 
-BACKENDS = ("auto", "cpu", "xla")
 Measures = dict[str, jax.Array]
-
-# For one design on the CPU kernel, XLA's share of the work is so small that optimising it would take most of the time.
-HASTY_COMPILE = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_llvm_disable_expensive_passes": True,
-}
 
 
 class Evaluation(NamedTuple):
@@ -59,8 +51,7 @@ class System:
 
     def __init__(self, config: Config | Structure, backend: str = "auto", *, few_solves: bool = False) -> None:
         require_x64()
-        if backend not in BACKENDS:
-            raise ConfigError(f"backend: must be auto, cpu or xla, not {backend!r}{suggestion(str(backend), BACKENDS)}")
+        require_backend(backend)
         self.structure = config if isinstance(config, Structure) else Structure(config)
         self.config, self.backend = self.structure.config, backend
         self._few_solves = few_solves

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrel.backends import HASTY_COMPILE
 from jaxrel.cli.request import Answer, Request, Target
 from jaxrel.config import Config
 from jaxrel.config.expressions import parse_expression
 from jaxrel.config.inputs import fetch
 from jaxrel.config.variables import in_order
 from jaxrel.structure import Structure
-from jaxrel.system import HASTY_COMPILE, System
+from jaxrel.system import System
 
 
 def answer(structure: Structure, backend: str, request: Request) -> Answer:

@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, ArgumentTypeError
 
 from jaxrel import __version__
+from jaxrel.backends import BACKENDS
 
 
 def build_parser() -> ArgumentParser:
@@ -34,7 +35,7 @@ def _config(command: ArgumentParser) -> None:
     _repeated(command, "--set", "INPUT=VALUE", "give an input a TOML value, as in policy.units=3")
     command.add_argument(
         "--backend",
-        choices=("auto", "cpu", "xla"),
+        choices=BACKENDS,
         default="auto",
         help="cpu: the vectorised kernel; xla: what a GPU runs (default: by the device)",
     )

@@ -8,16 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from jaxrel.backends import HASTY_COMPILE
 from jaxrel.search.point import Point, Probe, Search, together
 from jaxrel.search.quadratic import Step
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
-# The step is tiny, and optimising its code would take longer than most searches.
-_QUICK_COMPILE = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
 
 
 @cache
@@ -27,7 +22,7 @@ def _empty_memory(size: int) -> Any:
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)._replace(count=np.int32(1))
 
 
-@partial(jax.jit, compiler_options=_QUICK_COMPILE)
+@partial(jax.jit, compiler_options=HASTY_COMPILE)
 def _remember(state: Any, move: jax.Array, change: jax.Array) -> tuple[jax.Array, Any]:
     """Add a secant pair to the L-BFGS memory, and return the inverse Hessian that it now stands for.
 

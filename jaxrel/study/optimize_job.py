@@ -10,6 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from jaxrel.backends import require_backend
 from jaxrel.config import Config, load_config
 from jaxrel.errors import ConfigError, Status
 from jaxrel.store import Column
@@ -18,7 +19,7 @@ from jaxrel.structure import Structure
 from jaxrel.study.job import Evaluator, Job
 from jaxrel.study.optimize_problem import MARGIN, OBJECTIVE, PATH, Objective, Problem
 from jaxrel.study.runner import Summary, run
-from jaxrel.study.sweeping import BACKENDS, SweepJob
+from jaxrel.study.sweeping import SweepJob
 
 MAX_STEPS = 1_000_000
 _FEW_DESIGNS = 64  # of one structure: they take too few solves to repay a thorough plan
@@ -45,8 +46,7 @@ def optimize(
     what `maximize` or `minimize` names, and keeps the direction. `optimizer` is any optax optimiser. It runs for at
     most `steps` steps, and L-BFGS finishes from there unless `polish` is false. The rest is as for `jaxrel.sweep`.
     """
-    if backend not in BACKENDS:
-        raise ConfigError(f"backend: must be one of {', '.join(BACKENDS)}, not {backend!r}")
+    require_backend(backend)
     if not (objective is None or callable(objective)):
         raise ConfigError(f"objective: must be a function of the measures, not {objective!r}")
     if not (steps is None or (isinstance(steps, int | np.integer) and 1 <= steps <= MAX_STEPS)):

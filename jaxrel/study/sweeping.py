@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from jaxrel.backends import require_backend
 from jaxrel.catalogue import Catalogue
 from jaxrel.config import Config, load_config
 from jaxrel.config.studies import parse_time
@@ -15,8 +16,6 @@ from jaxrel.structure import Structure
 from jaxrel.study.dimensions import batched_inputs
 from jaxrel.study.job import Descriptions, Evaluator, Job
 from jaxrel.study.runner import Summary, run
-
-BACKENDS = ("auto", "cpu", "xla")
 
 
 def sweep(
@@ -36,8 +35,7 @@ def sweep(
     bytes or as in "2GB", bounds the batches and buffers. `scheduler` is the address of a Dask cluster to run on.
     A design that fails is counted in the summary; bad input raises `ConfigError`.
     """
-    if backend not in BACKENDS:
-        raise ConfigError(f"backend: must be one of {', '.join(BACKENDS)}, not {backend!r}")
+    require_backend(backend)
     loaded = load_config(config, overrides)
     job = SweepJob.of(loaded, backend)
     return run(loaded, job, output, overwrite=overwrite, memory=memory, scheduler=scheduler, progress=progress)
