@@ -9,6 +9,7 @@ from jaxrel import limits
 from jaxrel.chain.builder import REWARD, Chain, Term
 from jaxrel.errors import ConfigError
 from jaxrel.symbolic import Sparse, Symbol
+from jaxrel.symbolic.segments import spans
 
 Weight = Callable[[Term], float]
 
@@ -25,12 +26,11 @@ def expand(terms: Iterable[Term], shape: tuple[int, int], weight: Weight = lambd
     pool = Sparse.join(shape, list(numbers))
     heights, widths, lengths = np.array([(*factor.shape, len(factor)) for factor in numbers], np.int32).T
     sources, targets, scales = np.array([(term.source, term.target, scale) for term, scale in kept]).T
-    owner, ends = np.arange(len(kept)), np.cumsum(lengths)
+    owner, starts = np.arange(len(kept)), np.cumsum(lengths) - lengths
     product = Sparse.constant(shape, 0 * owner, 0 * owner, scales)
     for chosen in np.array([[0] * (width - len(row)) + row for row in table]).T:
         counts = lengths[chosen[owner]]
-        mine = np.repeat(np.arange(len(owner)), counts)
-        theirs = np.arange(len(mine)) + np.repeat(ends[chosen[owner]] - np.cumsum(counts), counts)
+        mine, theirs = np.repeat(np.arange(len(owner)), counts), spans(starts[chosen[owner]], counts)
         product, owner = product.paired(mine, pool, theirs), owner[mine]
         rows = product.rows * heights[chosen][owner] + pool.rows[theirs]
         product = product.moved(shape, rows, product.columns * widths[chosen][owner] + pool.columns[theirs])
@@ -101,9 +101,7 @@ def distances(matrix: Sparse, sources: np.ndarray) -> np.ndarray:
     found, frontier, distance = np.full(matrix.shape[0], -1), np.unique(sources), 0
     while len(frontier):
         found[frontier], distance = distance, distance + 1
-        counts = starts[frontier + 1] - starts[frontier]
-        entries = np.arange(counts.sum()) + np.repeat(starts[frontier] - np.cumsum(counts) + counts, counts)
-        targets = matrix.columns[entries]
+        targets = matrix.columns[spans(starts[frontier], starts[frontier + 1] - starts[frontier])]
         frontier = np.unique(targets[found[targets] < 0])
     return found
 

@@ -51,12 +51,11 @@ class Prepared:
         """Written out if a direct solve is within the limits, and else in factors."""
 
         def make() -> Network:
-            formed = (
-                None
-                if self._moves is None
-                else FormedNetwork(self.chain, passage, self._moves, self._typical, self._thorough)
-            )
-            return formed if formed and formed.elimination else FactoredNetwork(self.chain, passage)
+            if self._moves is not None:
+                formed = FormedNetwork(self.chain, passage, self._moves, self._typical, self._thorough)
+                if formed.elimination:
+                    return formed
+            return FactoredNetwork(self.chain, passage)
 
         return self.once(passage, make)
 

@@ -9,6 +9,7 @@ from jaxrel.plan.elimination import Elimination, Exit, Pass
 from jaxrel.plan.operators import Operator, Product
 from jaxrel.plan.regrouping import regroup
 from jaxrel.solve.kernels import packed
+from jaxrel.symbolic.segments import spans
 
 _ALWAYS_A_PROGRAM = 2_000_000  # multiply-adds; a longer program outgrows the cache, and must share much to pay
 _NEVER_A_PROGRAM = 30_000_000
@@ -62,7 +63,7 @@ def by_value(operator: Operator, product: Product) -> tuple:
             values, which = np.unique(coefficients + 1j * second, return_inverse=True)
             counts = np.diff(starts).astype(int)
             rows, new_starts = np.argsort(counts, kind="stable"), np.append(0, np.cumsum(np.sort(counts)))
-            terms = np.arange(len(first)) + np.repeat(starts[rows] - new_starts[:-1], counts[rows])
+            terms = spans(starts[rows], counts[rows])
             weights, pairs = values.imag.astype(np.uint32), packed(which[terms].astype(np.uint32), first[terms])
             table = values.real.copy(), weights, new_starts.astype(np.uint32), pairs, rows.astype(np.uint32)
             operator.layouts[product] = table

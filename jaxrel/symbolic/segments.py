@@ -26,6 +26,11 @@ def segment_sums(xp: Any, starts: np.ndarray, terms: Callable[[np.ndarray], Any]
     return sums if whole else segment_sums(xp, piece_starts, lambda index: take(sums, index))
 
 
+def spans(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The ranges of `counts` indices from each of `starts`, end to end."""
+    return np.arange(counts.sum()) + np.repeat(starts - np.cumsum(counts) + counts, counts)
+
+
 def take(values: Any, index: Any) -> Any:
     """`values[index]` for indices known to be in range, which spares JAX its guards."""
     if isinstance(values, np.ndarray):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxrel.symbolic.algebra import Array, as_array
+from jaxrel.symbolic.segments import spans
 from jaxrel.symbolic.tape import ONE, Symbol, Tape, operand
 
 
@@ -114,7 +115,7 @@ class Sparse:
         starts = np.searchsorted(other.rows[order], np.arange(other.shape[0] + 1))
         counts = np.diff(starts)[self.columns]
         mine = np.repeat(np.arange(len(self)), counts)
-        theirs = order[np.arange(len(mine)) + (starts[self.columns] - np.cumsum(counts) + counts)[mine]]
+        theirs = order[spans(starts[self.columns], counts)]
         terms = self.paired(mine, other, theirs)
         return terms.moved((self.shape[0], other.shape[1]), terms.rows, other.columns[theirs]).merged()
 
