@@ -23,13 +23,14 @@ class DensePeriod(Period):
 
     def long_run(self) -> tuple[jax.Array, jax.Array]:
         step, summed = self._whole
-        visits = _visits(step, self.start)
+        passing, lasting = _visits(step, jnp.append(self.start, 0.0))[:, :-1]
         if self.subchain.closed:
-            law = visits / visits.sum()
+            law = lasting / lasting.sum()
             means = law @ summed[:-1] / self.length
             return means - lax.stop_gradient(jnp.where(abs(means) < 1 / NEVER, means, 0.0)), law
-        totals = visits @ summed[:-1]
-        return jnp.where(abs(totals) > NEVER * self.length, jnp.sign(totals) * jnp.inf, totals), visits
+        totals, for_ever = passing @ summed[:-1], lax.stop_gradient(lasting @ summed[:-1])
+        bound = totals + for_ever / LEAK
+        return jnp.where(abs(bound) > NEVER * self.length, jnp.sign(bound) * jnp.inf, totals), passing
 
     def evolve(self, start: jax.Array, times: jax.Array) -> jax.Array:
         periods, spans, offsets = self.locate(times)
@@ -78,17 +79,36 @@ class DensePeriod(Period):
 
 
 def _visits(step: jax.Array, start: jax.Array) -> jax.Array:
-    """How many periods begin in each state, by GTH elimination. Every state leaks a little into the last."""
-    size, index = len(start), jnp.arange(len(step))
-    matrix = step.at[:, -1].add(LEAK).at[-1].set(jnp.append(start, 0.0))
+    """How many periods begin in each state before a closed class is reached; and the share that do in the long run.
 
-    def eliminate(state: jax.Array, matrix: jax.Array) -> jax.Array:
-        onward = jnp.where(index > state, matrix[state], 0.0)
-        multipliers = jnp.where(index > state, matrix[:, state], 0.0) / onward.sum()
-        return (matrix + jnp.outer(multipliers, onward)).at[:, state].set(multipliers)
+    GTH elimination censors the states from the last to the first. One that leads to none of the others is the anchor
+    of a closed class, and is kept. Dividing by a tiny stand-in for its pivot would give the right law, but would
+    magnify the rounding in that pivot's derivative beyond any true one.
+    """
+    size, index = len(step), jnp.arange(len(step) + 1)
+    # The last row is a source. The last column has the mean number of periods that each censored step takes.
+    matrix = jnp.column_stack([jnp.vstack([step, start]), jnp.ones(size + 1)])
 
-    def substitute(turn: jax.Array, visits: jax.Array) -> jax.Array:
-        return visits.at[size - 1 - turn].set(visits @ factors[:, size - 1 - turn])
+    def eliminate(turn: jax.Array, state: tuple) -> tuple:
+        (matrix, kept), pivot = state, size - 1 - turn
+        others, row = kept & (index != pivot), matrix[pivot]
+        onward = jnp.where(others, row, 0.0)
+        leaving = onward[:-1].sum()
+        anchor = leaving <= LEAK * row[-1]
+        multipliers = _divided(jnp.where(others & ~anchor, matrix[:, pivot], 0.0), jnp.where(anchor, 1.0, leaving))
+        censored = (index == pivot) & ~anchor
+        return jnp.where(censored, multipliers[:, None], matrix + jnp.outer(multipliers, onward)), kept & ~censored
 
-    factors = counted(size, eliminate, matrix)
-    return counted(size, substitute, 1.0 * (index == size))[:-1]
+    def substitute(pivot: jax.Array, visits: jax.Array) -> jax.Array:
+        return jnp.where((index == pivot) & ~kept, (visits @ factors[:, pivot])[:, None], visits)
+
+    factors, kept = counted(size, eliminate, (matrix, index >= 0))
+    anchors = kept & (index < size)
+    shares = _divided(jnp.where(anchors, factors[-1], 0.0), factors[:, -1])
+    return counted(size, substitute, jnp.stack([1.0 * (index == size), shares]))[:, :-1]
+
+
+def _divided(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+    """The quotient, scaled first so that its derivatives never hold a power of a tiny or huge denominator."""
+    scale = lax.stop_gradient(1 / denominator)
+    return (numerator * scale) / (denominator * scale)
