@@ -263,4 +263,5 @@ def _differentiated(
 @inlined
 def _seed(values: Vectors, first: int, which: int, size: int) -> Vectors:
     """One of the `Seed` vectors, in the store of a single group."""
-    return values[0, first + which * size : first + (which + 1) * size][None]
+    rows = values[0, first + which * size : first + (which + 1) * size]
+    return rows.reshape((1, size, LANES))  # Numba before 0.65 cannot compile rows[None] here
