@@ -59,7 +59,8 @@ def name(word):
 
 def binary(left, sign, right):
     binding, function = BINARY[sign]
-    text = f"{left.within(binding)} {sign} {right.within(binding + 1)}"
+    from_right = sign == "=>"
+    text = f"{left.within(binding + from_right)} {sign} {right.within(binding + (not from_right))}"
     return Term(text, binding, lambda state: function(left.value(state), right.value(state)))
 
 

@@ -8,7 +8,7 @@ from jaxrel.formats.prism.tree import BOOL, DOUBLE, INT, Definition, Expression,
 
 # The least and the most arguments of each built-in function.
 FUNCTIONS = {
-    **dict.fromkeys(("min", "max"), (2, None)),
+    **dict.fromkeys(("min", "max"), (1, None)),
     **dict.fromkeys(("floor", "ceil", "round"), (1, 1)),
     **dict.fromkeys(("pow", "mod", "log"), (2, 2)),
 }
@@ -70,7 +70,8 @@ class Resolver:
             else:
                 operator = _function(node) if node.operator == "call" else node.operator
                 arguments = tuple(map(self._typed, node.arguments))
-                self._done[node] = Expression(operator, arguments, node.place, type=_type(operator, arguments, node))
+                typed = Expression(operator, arguments, node.place, type=_type(operator, arguments, node))
+                self._done[node] = arguments[0] if operator in ("min", "max") and len(arguments) == 1 else typed
         return self._done[node]
 
     def _leaf(self, node: Expression) -> Expression:

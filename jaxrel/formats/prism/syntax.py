@@ -1,6 +1,7 @@
 """The grammar of the PRISM language, and the declarations that a text parses to."""
 
 import functools
+import re
 from typing import Any
 
 import lark
@@ -34,7 +35,7 @@ assignment: "(" PRIMED "=" expression ")"
 reward: [action] expression ":" expression ";"
 
 ?expression: implication | (implication "?" expression ":")+ implication -> choice
-!?implication: equivalence | equivalence ("=>" equivalence)+ -> chain
+!?implication: equivalence | equivalence "=>" implication -> chain
 !?equivalence: disjunction | disjunction ("<=>" disjunction)+ -> chain
 !?disjunction: conjunction | conjunction ("|" conjunction)+ -> chain
 !?conjunction: negation | negation ("&" negation)+ -> chain
@@ -64,6 +65,7 @@ _UNSUPPORTED = {
     "^": "tools differ on what -a^b means; write (-a)^b or -(a^b)",
     "system": "system ... endsystem is not supported; without it, all modules synchronise on the actions they share",
 }
+_INTERVAL = re.compile(r"\[[^\[\];]*,[^\[\];]*\]")
 _TOKENS = {"NAME": "a name", "NUMBER": "a number", "STRING": "a name in quotes", "PRIMED": "a variable with a prime"}
 _TYPES = {None: INT, "int": INT, "bool": BOOL, "double": DOUBLE, "rate": DOUBLE, "prob": DOUBLE}
 _OPERATORS = {"^": "pow", "-": "+"}
@@ -90,15 +92,23 @@ def _parse(text: str, start: str, builder: "_Builder") -> Any:
     except lark.UnexpectedCharacters as error:
         place, cause = builder.place(error), f"unexpected character {error.char!r}"
     except lark.UnexpectedToken as error:
-        place, cause = builder.place(error), _unexpected(error)
+        place, cause = builder.place(error), _unexpected(error, text)
     except lark.exceptions.VisitError as error:
         raise error.orig_exc from None
     raise ConfigError(f"{place}: {cause}")
 
 
-def _unexpected(error: lark.UnexpectedToken) -> str:
+def _unexpected(error: lark.UnexpectedToken, text: str) -> str:
     if error.token in _UNSUPPORTED and (error.token != "^" or "NUMBER" not in error.expected):
         return _UNSUPPORTED[error.token]
+    start = error.token.start_pos or 0
+    if error.token == "[" and "NUMBER" in error.expected and _INTERVAL.match(text, start):
+        return "intervals of probabilities or rates are not supported; write a constant, and sweep it over the interval"
+    if "NAME" in error.expected:
+        # In `const rate = 1;` the word has passed for a type.
+        word = "".join(text[:start].split()[-1:]) if error.token in ("=", ";") else str(error.token)
+        if any(terminal.pattern.value == word for terminal in _parser().terminals if word.isalpha()):
+            return f"unexpected {shorten(word)}, which is a reserved word of PRISM and cannot be a name"
     found = "the text ends too soon" if error.token.type == "$END" else f"unexpected {shorten(str(error.token))}"
     expected = error.expected - {"$END"}
     if "SEMICOLON" in expected and len(expected) > 4:
@@ -191,6 +201,8 @@ class _Builder(lark.visitors.Transformer_NonRecursive):
     def chain(self, parts: list) -> Expression:
         """Operators of one precedence, from left to right."""
         operator, arguments, place = "", [parts[0]], self.place(parts[1])
+        if parts[1] == "^" and len(parts) > 3:
+            place.fail("PRISM's parser and its manual differ on what a^b^c means; write (a^b)^c or a^(b^c)")
         for token, right in zip(parts[1::2], parts[2::2], strict=True):
             following = _OPERATORS.get(token, str(token))
             if operator and (following != operator or operator not in ("+", "*", "&", "|")):
