@@ -25,6 +25,7 @@ from jaxrel.symbolic.tape import operand
 from jaxrel.symbolic.vectors import SymbolVector
 
 LISTED_STATES = 50  # with more, `state.<name>` is computed only when it is named
+_SHORT_WORDS = ("up", "ok", "on")
 
 
 def _name(value: Any) -> str:
@@ -110,8 +111,9 @@ class TableConfig(ModelConfig):
             raise LimitError(
                 f"transitions: there are {len(self._events):,} events, and the limit is {limits.MAX_TABLE_EVENTS:,}"
             )
-        _refuse_slips(self._states, set(given.sources) & {*given.targets, self.start or given.sources[0]})
-        for first, second in _spelt_twice(self._events):
+        # To begin in the first row's state by default is no way in: that cell may be the slip.
+        _refuse_slips(self._states, set(given.sources) & {*given.targets, self.start})
+        for first, second, *_ in _spelt_twice(self._events):
             raise ConfigError(
                 f"transitions: {shorten(first)} and {shorten(second)} look like one event; "
                 "spell them alike, or name them further apart"
@@ -146,12 +148,18 @@ def _numbered(names: Iterable[str]) -> dict[str, int]:
 
 
 def _spelt_twice(names: Iterable[str]) -> Iterator[list[str]]:
-    """The pairs of names that differ only in letter case, spaces or a final stop."""
+    """The sets of names that differ only in letter case, spaces or a final stop."""
     spellings = defaultdict(list)
     for name in names:
         spellings["".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")].append(name)
-    # In short names, and in families such as ABC, ABc and abc, letter case is a notation.
-    return (alike for plain, alike in spellings.items() if len(alike) == 2 and len(plain) > 2)
+    for plain, alike in spellings.items():
+        # In short names, and in families such as ABC, ABc and abc, letter case is a notation.
+        short = len(plain) <= 2 and plain not in _SHORT_WORDS
+        family = len(alike) > 2 and any(
+            name not in (name.lower(), name.upper(), name.title(), name.capitalize()) for name in alike
+        )
+        if len(alike) > 1 and not short and not family:
+            yield alike
 
 
 def _refuse_slips(states: Iterable[str], passed: set[str]) -> None:

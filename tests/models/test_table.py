@@ -55,6 +55,13 @@ def test_labels_and_units_beside_the_transitions(tmp_path):
     assert system.stationary()["state.a"] == pytest.approx(0.75)
 
 
+@pytest.mark.parametrize("names", [("AB", "Ab", "ab"), ("ABC", "ABc", "abc")])
+def test_letter_case_may_be_a_notation(names, tmp_path):
+    text = "from,to,rate\n{0},{1},2\n{1},{2},1\n".format(*names)
+    system = jaxrel.load({"model": "table", "transitions": saved(tmp_path, text), "down": names[2]})
+    assert system.stationary()["mean_time_to_failure"] == pytest.approx(1.5)
+
+
 def test_steps():
     rows = [{"from": 0, "to": 1, "rate": "p"}, {"from": 1, "to": 0, "rate": 0.5}, {"from": 1, "to": 1, "rate": 0.5}]
     config = {"model": "table", "discrete": True, "transitions": rows, "up": [0], "variables": {"p": 0.1}}
@@ -81,6 +88,9 @@ def test_the_states_of_a_long_table_come_by_name(tmp_path):
         ("from,to\na,b", {}, "no column 'rate'"),
         ("from,to,rate,evnt\na,b,1,x", {}, "did you mean 'event'"),
         ("from,to,rate\nboth,one,1\none,Both,1", {}, "look like one state"),
+        ("from,to,rate\nBoth,one,1\none,both,1", {"up": "both"}, "'Both' and 'both' look like one state"),
+        ("from,to,rate\nUp,down,1\ndown,up,1", {}, "'Up' and 'up' look like one state"),
+        ("from,to,rate\nBoth,one,1\none,both,1\nboth,none,1\nnone,BOTH,1", {}, "look like one state"),
         ("from,to,rate,event\na,b,1,failure\nb,c,1,Failure", {}, "look like one event"),
         ("from,to,rate,cost\na,b,1,500", {}, "column 'cost' is unknown"),
         ("from,to,rate\n#¡REF!,b,1\nb,a,1", {}, "line 2, from: .* error value"),
