@@ -20,6 +20,8 @@ _POINTED = re.compile(rb"(?<![0-9])[0-9]*+\.[0-9eE]*")
 _ERROR_VALUE = re.compile(r"#[^\s\d#].{0,30}")
 _PLAIN = {ord("−"): "-", **{code: chr(code - 0xFEE0) for code in range(0xFF05, 0xFF1A)}}  # full-width digits and signs
 _BY_COMMAS = "commas"  # stands for a decimal point that only the commas between the columns speak for
+_DISPUTED = "disputed"  # the delimiter speaks for the other decimal mark than the cells do
+_OTHER = {".": ",", ",": "."}
 
 
 def is_error_value(cell: str) -> bool:
@@ -50,7 +52,11 @@ def points_are_decimal(numbers: bytes) -> bool:
 def decimal_marks(columns: Iterable[Iterable[str]], delimiter: str) -> set[str]:
     """The decimal marks that the table uses beyond doubt or, failing that, what its delimiter suggests."""
     distinct = [set(cells) - {""} for cells in columns]
-    if (marks := {mark for cells in distinct for cell in cells for mark in _shown_marks(cell)}) or delimiter != ",":
+    marks = {mark for cells in distinct for cell in cells for mark in _shown_marks(cell)}
+    if (delimiter, marks) in ((",", {","}), (";", {"."})):
+        both = (cell for cells in distinct for cell in cells if "." in cell and "," in cell)
+        return marks if any(map(_shown_marks, both)) else marks | {_DISPUTED}
+    if marks or delimiter != ",":
         return marks
     for cells in distinct:  # as the format %.3f writes them
         if all("." in cell and may_be_grouped(cell) for cell in cells) and any(cell[-1] != "0" for cell in cells):
@@ -63,7 +69,7 @@ def _shown_marks(cell: str) -> set[str]:
     if NUMBER.fullmatch(cell):
         return set() if may_be_grouped(cell) else set(cell) & set(".,")
     groups = _GROUPS.fullmatch(cell)
-    return set(groups[2] or {".": ",", ",": "."}.get(groups[1], "")) if groups else set()
+    return set(groups[2] or _OTHER.get(groups[1], "")) if groups else set()
 
 
 def read_cell(cell: str, marks: set[str], place: str) -> Any:
@@ -77,8 +83,10 @@ def read_cell(cell: str, marks: set[str], place: str) -> Any:
     text = text.removesuffix("%").rstrip()
     if doubtful := _GROUPED.fullmatch(text):
         mark = doubtful[1]
+        if marks == {_OTHER[mark]}:
+            text = text.replace(mark, "")
         # Among commas 1.125 is how any program writes a fraction, but 15.000 is not.
-        if marks != {mark} and not (marks == {_BY_COMMAS} and mark == "." and text[-1] != "0"):
+        elif marks - {_DISPUTED} != {mark} and not (marks == {_BY_COMMAS} and mark == "." and text[-1] != "0"):
             whole, fraction = text.replace(mark, ""), f"{text}0"
             raise ConfigError(f"{place}: {cell} is ambiguous; write {whole} or, if it is a fraction, {fraction}")
     elif groups := _GROUPS.fullmatch(text):

@@ -99,7 +99,9 @@ def test_entries_flags_lists_and_words(read):
         ("a,life\n1,2\n3\n", "line 3: no value for life"),
         ("a,life\n0,5,2\n", "line 2: .*separate the columns by semicolons"),
         ("a;life\n1;1.250\n", "line 2, life: 1.250 is ambiguous"),
-        ('a,life\n0.5,"1,250"\n', "line 2, life: 1,250 is ambiguous"),
+        ('a,life\n1,"1,250"\n', "line 2, life: 1,250 is ambiguous"),
+        ("a;life\n0.5;1,250\n", "line 2, life: 1,250 is ambiguous"),
+        ("a\tlife\n0.5\t1,250\n0,5\t2\n", "line 2, life: 1,250 is ambiguous"),
         ("a,life\n1,NaN\n", "line 2, life: 'NaN' is not a number"),
         ("a,life\n1,1e999\n", "line 2, life: must be a finite number"),
         ("a,life\n1,2024-01-02\n", "looks like a date"),
@@ -165,6 +167,22 @@ def test_a_cover_sheet_is_passed_over(read, caplog):
     book.save(saved)
     assert read(saved.getvalue()) == {"life": [90]}
     assert "only the sheet 'Designs' is read" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "first"),
+    [
+        ('life\n"1,150.5"\n"2,300"\n', 1150.5),
+        ("life\n1.150,5\n2.300\n", 1150.5),
+        ('life\n"1,150,000"\n"2,300"\n', 1150000),
+        ('a,life\n0.5,900\n1,"2,300"\n', 900),
+        ("a;life\n0,5;900\n1;2.300\n", 900),
+        ("a;life\n1;1,150.5\n1;2,300\n", 1150.5),
+        ('a,life\n1,"1.150,5"\n1,2.300\n', 1150.5),
+    ],
+)
+def test_another_cell_shows_that_a_mark_groups_thousands(read, text, first):
+    assert read(text)["life"] == [first, 2300]
 
 
 def test_fractions_that_only_look_like_thousands(read):
