@@ -96,8 +96,12 @@ class Output:
 
         Raises `MissingRowsError`, and changes nothing, if the parts lack any row.
         """
-        with self.parts.replacing(self._target) as file:
-            merge(file, layout, self.parts.read(layout), finish)
+        try:
+            with self.parts.replacing(self._target) as file:
+                merge(file, layout, self.parts.read(layout), finish)
+        except PermissionError as error:
+            kept = f"the new rows are kept in {self.parts.folder.name}, so none is evaluated twice"
+            raise PermissionError(error.errno, f"{error.strerror}; {kept}", str(self.path)) from None
         self.parts.clear()
 
     def discard_if_empty(self) -> None:

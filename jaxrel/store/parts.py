@@ -17,6 +17,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from jaxrel.errors import ConfigError
+from jaxrel.formats.saving import put_in_place
 from jaxrel.progress import doing
 from jaxrel.store.layout import Column, Key, Layout
 
@@ -157,7 +158,7 @@ class Parts:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            draft.replace(target)
+            put_in_place(draft, target)
         finally:
             draft.unlink(missing_ok=True)
 

@@ -17,7 +17,7 @@ from jaxrel.analysis.report.series import progress, transients
 from jaxrel.analysis.report.trade_off import trade_off
 from jaxrel.analysis.summary import census, draw_warnings
 from jaxrel.analysis.table import Table
-from jaxrel.formats.saving import replacing
+from jaxrel.formats.saving import replacing_page
 
 _SECTIONS = (
     facts.best_designs,
@@ -41,7 +41,7 @@ def write_report(table: Table, source: Path, target: Path, goal: Goal) -> None:
     template = resources.files(__name__).joinpath("page.html").read_text("utf-8")
     # Escaping is on for everything, so users' text stays text.
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    with replacing(target, [source]) as draft, house_style():
+    with replacing_page(target, [source]) as draft, house_style():
         field = Field(table, goal)
         html = page.render(
             name=printable(source.name),
