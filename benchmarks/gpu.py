@@ -84,7 +84,7 @@ NOTES = f"""\
 Launches, syncs and callbacks are for the whole batch, and megabytes for one design. Planning includes tracing.
 The model takes {1e6 * LAUNCH_SECONDS:g} microseconds for a launch and moves {BYTES_PER_SECOND / 1e12:g} TB a second.
 A loop of known length counts in full, and a choice as its cheapest branch. An open loop, whose length depends on the
-data, counts as one pass: in a row that has any, launches, syncs and bytes are floors, and the rate is a ceiling."""
+data, counts as one pass: in a row that has any, launches, syncs and bytes are floors, and give no rate."""
 
 
 def row(case: Case, on_gpu: bool) -> list[str]:
@@ -106,7 +106,7 @@ def row(case: Case, on_gpu: bool) -> list[str]:
     rate = case.designs / (counts.launches * LAUNCH_SECONDS + counts.moved / BYTES_PER_SECOND)
     whole = system.states, case.designs, counts.launches, counts.syncs, counts.callbacks, counts.open_loops
     cells = [*(f"{count:,}" for count in whole), *map(_rounded, [*megabytes, *seconds])]
-    cells.append("on the host" if counts.callbacks else f"{'≤ ' if counts.open_loops else ''}{_rounded(rate)}")
+    cells.append("on the host" if counts.callbacks else "not modelled" if counts.open_loops else _rounded(rate))
     return [*cells, _rounded(measured_rate(batch, system, case))] if on_gpu else cells
 
 
