@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 NEWEST := 3.13
 NEWEST_PYTHON = $(shell .ci/find-python $(NEWEST))
 
-.PHONY: run dev test test-newest lint docs bench bench-scale bench-gpu
+.PHONY: run dev test test-newest test-oldest lint docs bench bench-scale bench-gpu
 
 run: $(VENV)/core
 	@echo "Loading the kernels; the first time, they are compiled"
@@ -25,6 +25,11 @@ else
 	@$(VENV)-newest/bin/python -c "import jax, platform; print('Python', platform.python_version(), 'JAX', jax.__version__)"
 	$(VENV)-newest/bin/pytest -q -m quick
 endif
+
+# Shows that the lower bounds in pyproject.toml are true. Their wheels exist for the oldest Python.
+test-oldest:
+	$(MAKE) VENV=$(VENV)-oldest $(VENV)-oldest/oldest
+	$(VENV)-oldest/bin/pytest -q -m quick
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .
@@ -60,6 +65,11 @@ $(VENV)/core: pyproject.toml | $(BIN)/python
 
 $(VENV)/dev $(VENV)/docs $(VENV)/cuda12: pyproject.toml | $(BIN)/python
 	.ci/install $(VENV) --editable ".[$(@F)]"
+	touch $@
+
+# Only uv can pick the lowest versions.
+$(VENV)/oldest: pyproject.toml | $(BIN)/python
+	.ci/install $(VENV) --resolution lowest-direct --editable ".[dev]"
 	touch $@
 
 # Building Storm from source is not attempted. A failed install leaves no mark, so it is tried again next time.
