@@ -1,6 +1,7 @@
 """A table of a chain's transitions, as a CSV or .xlsx file."""
 
 import functools
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -44,7 +45,14 @@ def read_transitions(file: Attachment) -> TransitionRows:
         if hidden := next((state for state in (source, target) if state.startswith("#")), None):
             raise ConfigError(f"{file.path}, line {line}: {shorten(hidden)} cannot name a state, as # begins a comment")
     events = columns.get("event", [""] * len(lines))
-    return TransitionRows(lines, columns["from"], columns["to"], columns["rate"], events)
+    states = _encoded_alike([*columns["from"], *columns["to"]])
+    return TransitionRows(lines, states[: len(lines)], states[len(lines) :], columns["rate"], _encoded_alike(events))
+
+
+def _encoded_alike(names: list[str]) -> list[str]:
+    """Unicode has two ways to write é, which no one can tell apart. A name that comes in both takes the usual one."""
+    present = set(names)
+    return [usual if (usual := unicodedata.normalize("NFC", name)) in present else name for name in names]
 
 
 def _column(heading: str) -> str:

@@ -29,7 +29,7 @@ def profit(wear):
 
 
 def saved(folder, text):
-    (folder / "moves.csv").write_text(text)
+    (folder / "moves.csv").write_text(text, "utf-8")
     return str(folder / "moves.csv")
 
 
@@ -60,6 +60,12 @@ def test_letter_case_may_be_a_notation(names, tmp_path):
     text = "from,to,rate\n{0},{1},2\n{1},{2},1\n".format(*names)
     system = jaxrel.load({"model": "table", "transitions": saved(tmp_path, text), "down": names[2]})
     assert system.stationary()["mean_time_to_failure"] == pytest.approx(1.5)
+
+
+def test_an_accent_may_be_encoded_in_either_way(tmp_path):
+    text = "from,to,rate\nneuf,us\u00e9,1\nuse\u0301,neuf,3\n"
+    system = jaxrel.load({"model": "table", "transitions": saved(tmp_path, text), "down": "us\u00e9"})
+    assert system.stationary()["availability"] == pytest.approx(0.75)
 
 
 def test_steps():
