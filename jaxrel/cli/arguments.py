@@ -103,9 +103,13 @@ def _fit(command: ArgumentParser) -> None:
     command.add_argument(
         "lives",
         metavar="LIVES.csv",
-        help="a CSV or .xlsx file with the columns time and failed, or from and to; optionally count and entry",
+        help="a CSV or .xlsx file with the columns time and failed, from and to, or installed and removed",
     )
     command.add_argument("--family", metavar="NAME", help="only this one: exponential, weibull, gamma or lognormal")
+    _repeated(command, "--column", "NAME=HEADING", "say which column is which, as in time=hours or failed=status:2")
+    command.add_argument("--until", metavar="DATE", help="with dates: the last day of the records, as in 2024-12-31")
+    command.add_argument("--unit", metavar="UNIT", help="of the ages, such as hours (default with dates: days)")
+    command.add_argument("--shape", type=float, help="fit only the Weibull of this shape; with no failure, bound it")
     command.add_argument("--level", type=float, default=0.9, help="of the intervals (default: 0.9)")
     command.add_argument("--json", action="store_true", help="print JSON, and nothing else")
     command.add_argument("-o", "--output", metavar="FILE.html", help="also write a page with probability plots")

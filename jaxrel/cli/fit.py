@@ -5,11 +5,20 @@ from argparse import Namespace
 
 from jaxrel.analysis.cells import printable
 from jaxrel.cli.terminal import Exit, print_table, tell
+from jaxrel.errors import ConfigError
 from jaxrel.fitting import Fit, fit
 
 
 def run(options: Namespace) -> Exit:
-    found = fit(options.lives, options.family, level=options.level)
+    found = fit(
+        options.lives,
+        options.family,
+        level=options.level,
+        columns=_columns(options.column),
+        until=options.until,
+        unit=options.unit,
+        shape=options.shape,
+    )
     if options.output is not None:
         found.report(options.output)
     if options.json:
@@ -19,10 +28,24 @@ def run(options: Namespace) -> Exit:
     for note in found.lives.notes:
         tell(f"note: {printable(note)}")
     for warning in found.warnings:
-        tell(f"warning: {warning}")
+        tell(f"warning: {printable(warning)}")
     if options.output is not None:
         tell(f"wrote {options.output}")
     return Exit.DONE
+
+
+def _columns(choices: list[str]) -> dict[str, str | list[str]]:
+    columns: dict[str, str | list[str]] = {}
+    ignored = []
+    for choice in choices:
+        name, _, heading = map(str.strip, choice.partition("="))
+        if not heading:
+            raise ConfigError(f"--column {choice}: write NAME=HEADING, as in time=hours")
+        if name == "ignore":
+            ignored.append(heading)
+        elif columns.setdefault(name, heading) != heading:
+            raise ConfigError(f"--column {name} is given twice")
+    return columns | {"ignore": ignored}
 
 
 def _print(found: Fit) -> None:

@@ -1,13 +1,13 @@
 """What fitting found, as numbers and as text."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 from jaxrel.analysis.cells import counted, printable, readable
 from jaxrel.distributions.lives import FittedTime, Lives
-from jaxrel.distributions.lives.fitted import describe_no_failures
+from jaxrel.distributions.lives.fitted import describe_no_failures, lower_bounds
 from jaxrel.distributions.targets import scaled_family
 from jaxrel.errors import ConfigError, LimitError
 
@@ -20,6 +20,7 @@ class Findings:
     fits: dict[str, FittedTime]
     not_fitted: dict[str, str]
     level: float
+    shape: float | None = field(default=None, kw_only=True)  # of the Weibull, if it was given
 
     @property
     def best(self) -> FittedTime | None:
@@ -31,8 +32,8 @@ class Findings:
 
     @property
     def warnings(self) -> list[str]:
-        warnings = [warning for fitted in self.fits.values() for warning in fitted.warnings]
-        if self.best and self.best.dimensions == 2:
+        warnings = [*self.lives.warnings, *(warning for fitted in self.fits.values() for warning in fitted.warnings)]
+        if self.best and self.best.family != "exponential":
             try:
                 scaled_family(self.best.family, self.best.parameters.get("shape") or self.best.parameters["cv"])
             except LimitError as error:
@@ -51,7 +52,9 @@ class Findings:
     @property
     def verdict(self) -> str:
         if self.best is None:
-            return f"N{describe_no_failures(self.lives, self.level)[1:]}."
+            return f"N{describe_no_failures(self.lives, self.level, self.shape)[1:]}."
+        if self.shape is not None:
+            return f"The shape {self.shape:g} was given, and the intervals take it as certain."
         if len(self.fits) == 1:
             return f"The {self.best.family} is the only family fitted."
         close = [family for family, fitted in self.fits.items() if fitted.aic < self.best.aic + CLOSE_AIC][1:]
@@ -73,6 +76,7 @@ class Findings:
                 low, high = self.intervals[family][name]
                 digits = 4 + max(0, -math.floor(math.log10(max(1 - low / high, 1e-9))) - 1)  # so that the ends differ
                 ends = [readable(low, digits), readable(high, digits)]
+                ends = ["given", ""] if name == "shape" and self.shape is not None else ends
                 quantity = "B10" if name == "b10" else name
                 if self.lives.unit and name not in ("shape", "cv"):
                     quantity += f" [{'per ' * (name == 'rate')}{printable(self.lives.unit)}]"
@@ -86,7 +90,7 @@ class Findings:
     def config_section(self, section: str = "wear") -> str:
         """The best family as a section of a config, in TOML. `[wear]` also gets the one other key that it needs."""
         if self.best is None:
-            raise ConfigError(f"{self.lives.name}: {describe_no_failures(self.lives, self.level)}")
+            raise ConfigError(f"{self.lives.name}: {describe_no_failures(self.lives, self.level, self.shape)}")
         values = "".join(f"{name} = {float(f'{value:.9g}')!r}\n" for name, value in self.best.parameters.items())
         if section == "wear":
             values += "repairable_share = 1  # not fitted: the part of the failures that can be repaired\n"
@@ -94,6 +98,10 @@ class Findings:
 
     def to_dict(self) -> dict[str, Any]:
         """All of it as plain data, which is what `jaxrel fit --json` prints."""
+        bounds = {"mean_at_least": None if self.best else self.lives.least_mean(self.level)}
+        if self.shape is not None:
+            least = lower_bounds(self.lives, self.level, self.shape)
+            bounds = {f"{name}_at_least": None if self.best else value for name, value in least.items()}
         return {
             "units": self.lives.units,
             "failures": self.lives.failures,
@@ -112,7 +120,7 @@ class Findings:
                 for family, fitted in self.fits.items()
             ],
             "not_fitted": dict(self.not_fitted),
-            "mean_at_least": None if self.best else self.lives.least_mean(self.level),
+            **bounds,
             "config": self.config_section() if self.best else None,
             "notes": list(self.lives.notes),
             "warnings": self.warnings,

@@ -2,7 +2,9 @@
 
 import numbers
 import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +12,11 @@ from jaxrel.distributions.lives import FAMILIES, fit_family
 from jaxrel.distributions.lives.fitted import LEVEL, require_family
 from jaxrel.errors import ConfigError
 from jaxrel.fitting.findings import Findings
-from jaxrel.formats.lives import lives_from_columns, read_lives
+from jaxrel.formats.lives import lives_from_columns, read_lives, reading_of
 from jaxrel.formats.text import read_bytes
 from jaxrel.limits import MAX_LEVEL, MAX_TABLE_BYTES
+
+SHAPES = (0.05, 100)  # that may be given
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,14 +45,27 @@ class Fit(Findings):
         write_page(self, [self.path] if self.path else [], Path(path))
 
 
-def fit(source: Any, family: str | None = None, *, level: float = LEVEL) -> Fit:
+def fit(
+    source: Any,
+    family: str | None = None,
+    *,
+    level: float = LEVEL,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    until: str | date | None = None,
+    unit: str | None = None,
+    shape: float | None = None,
+) -> Fit:
     """Fit life distributions to field data by maximum likelihood, and rank them by AIC.
 
     Args:
         source: the path of a CSV or .xlsx file, a DataFrame, or a dict of columns. The columns are `time` and
-            `failed`, or `from` and `to`, and if wanted `count` and `entry`.
+            `failed`, `from` and `to`, or `installed` and `removed`, and if wanted `count` and `entry`.
         family: only this one of "exponential", "weibull", "gamma" and "lognormal".
         level: of the intervals.
+        columns: the heading of any column, as in `{"time": "hours", "failed": "status:2", "ignore": ["weight"]}`.
+        until: with dates, the last day of the records, up to which the units that were not removed have run.
+        unit: of the ages, such as "hours"; with dates, "days" by default.
+        shape: fit only the Weibull of this shape. With no failures, that still gives lower bounds.
 
     Returns:
         A `Fit`, with `best`, `fits`, `intervals`, `config_section()`, `to_dict()` and `report(path)`.
@@ -69,11 +86,18 @@ def fit(source: Any, family: str | None = None, *, level: float = LEVEL) -> Fit:
         require_family(family)
     if not (isinstance(level, numbers.Real) and 0.5 <= float(level) <= MAX_LEVEL):
         raise ConfigError(f"level: must be from 0.5 to {MAX_LEVEL}, such as 0.95, not {level!r}")
+    if shape is not None:
+        if isinstance(shape, bool) or not (isinstance(shape, numbers.Real) and SHAPES[0] <= float(shape) <= SHAPES[1]):
+            raise ConfigError(f"shape: must be from {SHAPES[0]} to {SHAPES[1]}, not {shape!r}")
+        if family not in (None, "weibull"):
+            raise ConfigError(f"shape: only a Weibull's can be given, but the family is {family}")
+        family, shape = "weibull", float(shape)
+    reading = reading_of(columns, until, unit)
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     if path is not None:
-        lives = read_lives(read_bytes(path, MAX_TABLE_BYTES), str(path))
+        lives = read_lives(read_bytes(path, MAX_TABLE_BYTES), str(path), reading)
     elif hasattr(source, "keys") and getattr(source, "ndim", 2) == 2:
-        lives = lives_from_columns(source)
+        lives = lives_from_columns(source, reading=reading)
     else:
         raise ConfigError(
             f"the lives must be a path, a DataFrame or a dict such as {{'time': [...]}}, not {type(source).__name__}"
@@ -81,10 +105,10 @@ def fit(source: Any, family: str | None = None, *, level: float = LEVEL) -> Fit:
     fits, not_fitted = [], {}
     for name in ([family] if family else FAMILIES) if lives.failures else ():
         try:
-            fits.append(fit_family(lives, name))
+            fits.append(fit_family(lives, name, shape))
         except ConfigError as error:
             not_fitted[name] = str(error)
     if not_fitted and not fits:
         raise ConfigError(f"{lives.name}: {next(iter(not_fitted.values()))}")
     ranked = {fitted.family: fitted for fitted in sorted(fits, key=lambda fitted: fitted.aic)}
-    return Fit(lives, ranked, not_fitted, float(level), path)
+    return Fit(lives, ranked, not_fitted, float(level), path, shape=shape)

@@ -72,7 +72,7 @@ def test_the_unit_of_the_ages_is_kept():
 WRONG = [
     ("", "empty"),
     ("time,failed\n", "no rows"),
-    ("hours,failed\n4,1\n", "no column 'time' among 'hours', 'failed'"),
+    ("Dauer,failed\n4,1\n", "no column 'time' among 'Dauer', 'failed'.*--column time=Dauer"),
     ("from\n4\n", "no column 'to'"),
     ("time,from,to\n4,1,5\n", "both time and from"),
     ("time [h],entry [d]\n4,1\n", "units differ"),

@@ -2,9 +2,11 @@
 
 import os
 from collections.abc import Container, Iterable, Mapping
+from datetime import date
 from typing import Any
 
 from jaxrel.config.document.inputs import Input, KeyPath
+from jaxrel.config.fields.fitted import READING_KEYS
 from jaxrel.config.fields.section import forms, is_section, spell
 from jaxrel.config.fields.values import OTHER_PHASES, Kind
 from jaxrel.distributions.families import FAMILIES, FITTED, FIXED_TIME, KEYS, MATCHED, PARAMETERS
@@ -36,6 +38,8 @@ def plain(value: Any, path: KeyPath = ()) -> Any:
         raise LimitError(f"{spell(path)}: too long a list, as the limit is {MAX_LISTED:,}; use from, to and count")
     if isinstance(value, list | tuple | range):
         return [entry if type(entry) is float else plain(entry, (*path, index)) for index, entry in enumerate(value)]
+    if isinstance(value, date) and path[-1:] == ("until",):
+        return value.isoformat()
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, int) and abs(value) >= MAX_INTEGER:
@@ -49,6 +53,7 @@ def plain(value: Any, path: KeyPath = ()) -> Any:
 
 def rivals(section: Mapping[str, Any], key: str, value: Any) -> Iterable[str]:
     """The keys of a section that say the same thing as `key` in another way, and so give way to it."""
+    data = ("data", *(READING_KEYS if "data" in section else ()))
     if key == "family":
         kept = set(KEYS)
         if isinstance(value, str) and value in FAMILIES:
@@ -58,11 +63,11 @@ def rivals(section: Mapping[str, Any], key: str, value: Any) -> Iterable[str]:
             if value == FIXED and not (before != FIXED and str(before) in FAMILIES and FAMILIES[str(before)].discrete):
                 kept |= set(FIXED_TIME.keys) - set(() if before == FIXED else FIXED_TIME.optional)
         # A scale means another thing in each family, but the user who keeps it is after just that.
-        return (*_MATRIX, *(other for other in KEYS if other not in kept), *(() if value in FITTED else ("data",)))
+        return (*_MATRIX, *(other for other in KEYS if other not in kept), *(() if value in FITTED else data))
     if "family" in section and key in _MATRIX:
-        return ("family", "data", *KEYS)
+        return ("family", *data, *KEYS)
     if "family" in section and key in PARAMETERS:
-        return ("data", *(other for other in _SIZE if key in _SIZE and other != key))
+        return (*data, *(other for other in _SIZE if key in _SIZE and other != key))
     if "family" in section and key == "data":
         return PARAMETERS
     return _SPLIT if key == "repairable_share" else ("repairable_share",) if key in _SPLIT else ()

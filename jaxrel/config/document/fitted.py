@@ -7,7 +7,7 @@ from typing import Any
 from jaxrel.config.document.editing import assign
 from jaxrel.config.document.inputs import Input, KeyPath, fetch, locate
 from jaxrel.config.document.variables import at
-from jaxrel.config.fields.fitted import fitted_time
+from jaxrel.config.fields.fitted import READING_KEYS, fitted_time
 from jaxrel.config.fields.section import Section, spell, walk
 from jaxrel.config.fields.values import NUMERIC, Kind
 from jaxrel.distributions.families import FITTED, PARAMETERS
@@ -24,8 +24,9 @@ def with_fit_written_out(document: dict[str, Any], target: Input, files: Mapping
         return document
     with at(spell((*path, "data"))):
         data = files.get(name) or Attachment(name, read_bytes(name))
-    fit = fitted_time(spell(path), data, section["family"], section, in_steps=False)
-    kept = {key: value for key, value in section.items() if key != "data"}
+    reading = {key: section[key] for key in READING_KEYS if key in section}
+    fit = fitted_time(spell(path), data, section["family"], section, in_steps=False, reading=reading)
+    kept = {key: value for key, value in section.items() if key != "data" and key not in reading}
     return assign(document, Input(path, None), {**kept, **fit.parameters})
 
 

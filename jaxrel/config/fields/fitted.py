@@ -1,18 +1,23 @@
 """The fit of a time that gives `data` in place of its parameters."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from typing import Any
 
 from jaxrel.distributions.families import FITTED, PARAMETERS
 from jaxrel.distributions.lives import FittedTime, fit_family
 from jaxrel.errors import ConfigError, reworded
 from jaxrel.expressions.grammar import shorten
-from jaxrel.formats.lives import read_lives
+from jaxrel.formats.lives import read_lives, reading_of
 from jaxrel.formats.text import Attachment
 
+READING_KEYS = ("columns", "until", "unit")  # how to read the data
 
-def fitted_time(place: str, data: Attachment, family: str | None, given: Collection[str], in_steps: bool) -> FittedTime:
-    """The fit of the section at `place`, which has the keys `given` beside its data."""
+
+def fitted_time(
+    place: str, data: Attachment, family: str | None, given: Collection[str], in_steps: bool, reading: Mapping[str, Any]
+) -> FittedTime:
+    """The fit of the section at `place`, which has the keys `given` beside its data and their `reading`."""
     choice = f"{', '.join(FITTED[:-1])} or {FITTED[-1]}"
     if in_steps:
         raise ConfigError(f"{place}.data: lives are fitted in continuous time only, and this model counts steps")
@@ -23,9 +28,10 @@ def fitted_time(place: str, data: Attachment, family: str | None, given: Collect
     if clashing := [key for key in PARAMETERS if key in given]:
         raise ConfigError(f"{place}.{clashing[0]}: is fitted to {place}.data; give data or parameters, not both")
     try:
-        return fit_family(read_lives(data.content, data.path), family)  # both are cached
+        return fit_family(read_lives(data.content, data.path, reading_of(**reading)), family)  # both are cached
     except ConfigError as error:
-        raise reworded(error, f"{place}.data: {error}") from None
+        keys = '; in a config, the options are keys of the time: columns = { NAME = "HEADING" }, until and unit'
+        raise reworded(error, f"{place}.data: {error}{keys if ' --' in str(error) else ''}") from None
 
 
 def fit_note(fit: FittedTime, data: Attachment) -> str:
@@ -34,4 +40,4 @@ def fit_note(fit: FittedTime, data: Attachment) -> str:
     counts = {"failure": fit.lives.failures, "survivor": fit.lives.units - fit.lives.failures}
     lives = " and ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
     fitted = f"{fit.family} with {parameters} is fitted to {lives} in {os.path.basename(data.path)}"
-    return "; ".join([fitted, *fit.lives.notes, *fit.warnings])
+    return "; ".join([fitted, *fit.lives.notes, *fit.lives.warnings, *fit.warnings])

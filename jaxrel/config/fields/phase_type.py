@@ -1,12 +1,13 @@
 """A random time, given by its phases or by a family."""
 
 import functools
+import inspect
 import math
 from typing import Any
 
 import numpy as np
 
-from jaxrel.config.fields.fitted import fitted_time
+from jaxrel.config.fields.fitted import READING_KEYS, fitted_time
 from jaxrel.config.fields.section import Section
 from jaxrel.config.fields.values import Count, File, Matrix, Real, ShapeOfTime, Span, Vector
 from jaxrel.distributions import families
@@ -28,6 +29,7 @@ class PhaseType(Section):
         family: in their place, the name of a family such as "erlang".
         mean, rate, scale, weights, means, phases, steps, shape, cv: the parameters; each family takes some.
         data: in place of the parameters, a file of lives to fit them to.
+        columns, until, unit: how to read that file, as for `jaxrel.fit`.
         match: for a family that phases only approximate, "relative" or "moments".
         shape_range, cv_range: the range over which one structure serves, as `shape` or `cv` varies.
 
@@ -60,6 +62,9 @@ class PhaseType(Section):
     cv_range: Span | None = None
     match: str | None = None
     data: File | None = None
+    columns: dict[str, Any] | None = None
+    until: str | None = None
+    unit: str | None = None
 
     @property
     def order(self) -> int:
@@ -103,6 +108,12 @@ class PhaseType(Section):
     def varies_in_shape(self) -> bool:
         return isinstance(self.shape, Symbol) or isinstance(self.cv, Symbol)
 
+    @classmethod
+    def reading_keys(cls) -> list[str]:
+        """The keys that say how to read `data`. One that a model's own time declares keeps its meaning there."""
+        own = {key for kind in cls.__mro__ if kind is not PhaseType for key in inspect.get_annotations(kind)}
+        return [key for key in READING_KEYS if key not in own]
+
     def vary_over(self, span: tuple[float, float]) -> None:
         """Choose, before the section is checked, the range of its shape or cv, unless it states one."""
         self._span = span
@@ -126,8 +137,11 @@ class PhaseType(Section):
 
     def _complete(self, place: str) -> None:
         given = {key: value for key in families.KEYS if (value := getattr(self, key)) is not None}
+        reading = {key: value for key in self.reading_keys() if (value := getattr(self, key)) is not None}
+        if reading and self.data is None:
+            raise ConfigError(f"{place}.{next(iter(reading))}: says how to read {place}.data, which is not given")
         if self.data is not None:
-            self._fitted = fitted_time(place, self.data, self.family, given, self.discrete_time)
+            self._fitted = fitted_time(place, self.data, self.family, given, self.discrete_time, reading)
             given |= self._fitted.parameters
             for key, value in self._fitted.parameters.items():
                 setattr(self, key, value)

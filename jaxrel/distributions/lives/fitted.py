@@ -1,11 +1,12 @@
 """One family fitted to lives."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
 
-from jaxrel.distributions.lives.laws import FAMILIES, bounded_exp
+from jaxrel.distributions.lives.laws import FAMILIES, WeibullOfShape, bounded_exp
 from jaxrel.distributions.lives.likelihood import Likelihood
 from jaxrel.distributions.lives.maximum import NoMaximumError, Peak, find_peak
 from jaxrel.distributions.lives.posterior import MAX_SPREAD_FACTOR, Posterior
@@ -25,13 +26,13 @@ class FittedTime:
     Attributes:
         family: "exponential", "weibull", "gamma" or "lognormal".
         parameters: the estimates, by their keys in a config.
-        dimensions: how many parameters there are.
+        dimensions: how many parameters were fitted.
         lives: what it was fitted to.
     """
 
     def __init__(self, family: str, lives: Lives, peak: Peak) -> None:
         self.family, self.lives, self._peak = family, lives, peak
-        self._law = FAMILIES[family]
+        self._law = peak.likelihood.law
         self._location, self._spread = peak.point[:1], np.exp(peak.point[1:])
         self.dimensions = self._law.dimensions
         self.parameters = _numbers(self._law.parameters(self._location, self._spread))
@@ -115,12 +116,15 @@ def require_family(family: str) -> None:
 
 
 @functools.lru_cache(maxsize=8)
-def fit_family(lives: Lives, family: str) -> FittedTime:
-    """Fit one family. Raise `ConfigError`, with the cause but not the file, if these lives do not determine it."""
+def fit_family(lives: Lives, family: str, shape: float | None = None) -> FittedTime:
+    """Fit one family, or the Weibull of a known `shape`.
+
+    Raise `ConfigError`, with the cause but not the file, if these lives do not determine it.
+    """
     require_family(family)
-    law = FAMILIES[family]
+    law = FAMILIES[family] if shape is None else WeibullOfShape(shape)
     if not lives.failures:
-        raise ConfigError(describe_no_failures(lives, LEVEL))
+        raise ConfigError(describe_no_failures(lives, LEVEL, shape))
     if not lives.exposure:
         raise ConfigError(
             "no unit was seen to work for any time, so the shorter a life the better it fits, and there is no estimate"
@@ -138,10 +142,22 @@ def fit_family(lives: Lives, family: str) -> FittedTime:
         raise ConfigError(f"the likelihood of a {family} has no maximum: {cause}") from None
 
 
-def describe_no_failures(lives: Lives, level: float) -> str:
+def lower_bounds(lives: Lives, level: float, shape: float) -> dict[str, float]:
+    """With no failures: the least scale, mean and `b10` of a Weibull of this shape."""
+    scale = lives.least_scale(level, shape)
+    return {"scale": scale, "mean": scale * math.gamma(1 + 1 / shape), "b10": scale * (-math.log(0.9)) ** (1 / shape)}
+
+
+def describe_no_failures(lives: Lives, level: float, shape: float | None = None) -> str:
     text = "no unit has failed, so no family can be fitted"
     if not (bound := lives.least_mean(level)):
         return text
+    if shape is not None:
+        scale, mean, b10 = lower_bounds(lives, level, shape).values()
+        return (
+            f"{text}; if lives are Weibull with the shape {shape:g}, their scale is at least {scale:.7g}, "
+            f"their mean {mean:.7g} and B10 {b10:.7g}, with {100 * level:g}% confidence"
+        )
     return f"{text}; if lives are exponential, their mean is at least {bound:.7g} with {100 * level:g}% confidence"
 
 

@@ -92,6 +92,33 @@ class Exponential(Weibull):
         return {"mean": bounded_exp(location)}
 
 
+class WeibullOfShape(Weibull):
+    """The shape is known. As for the exponential, the spread that is passed is always 1."""
+
+    dimensions = 1
+
+    def __init__(self, shape: float) -> None:
+        self.shape = shape
+
+    def log_density(self, offset: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return super().log_density(offset, spread / self.shape)
+
+    def log_tails(self, offset: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return super().log_tails(offset, spread / self.shape)
+
+    def log_survival(self, offset: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return super().log_survival(offset, spread / self.shape)
+
+    def quantile(self, chance: Any, spread: np.ndarray) -> np.ndarray:
+        return super().quantile(chance, spread / self.shape)
+
+    def mean(self, spread: np.ndarray) -> np.ndarray:
+        return super().mean(spread / self.shape)
+
+    def parameters(self, location: np.ndarray, spread: np.ndarray) -> dict[str, np.ndarray]:
+        return {"shape": np.full_like(location, self.shape), "scale": bounded_exp(location)}
+
+
 class Lognormal(Law):
     """The location and the spread are the mean and the standard deviation of the log life."""
 

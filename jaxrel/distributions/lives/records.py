@@ -20,6 +20,7 @@ class Lives:
     name: str = "the lives"
     notes: tuple[str, ...] = ()  # on how the table was read
     unit: str = ""  # of the ages, if their heading gives one
+    warnings: tuple[str, ...] = ()  # on what the table may mean instead
 
     @property
     def failed(self) -> np.ndarray:
@@ -41,3 +42,10 @@ class Lives:
     def least_mean(self, level: float) -> float:
         """With no failures: the exponential mean at which seeing none has the chance 1 - level."""
         return self.exposure / -math.log1p(-level)
+
+    def least_scale(self, level: float, shape: float) -> float:
+        """The same for the scale of a Weibull of this shape."""
+        if not (oldest := float(self.lower.max())):
+            return 0.0
+        exposure = float((self.count * ((self.lower / oldest) ** shape - (self.entry / oldest) ** shape)).sum())
+        return oldest * (exposure / -math.log1p(-level)) ** (1 / shape)

@@ -1,5 +1,6 @@
-"""The cells of a table of lives, as numbers and as statuses."""
+"""The cells of a table of lives, as numbers and as words."""
 
+import itertools
 import math
 import re
 from collections.abc import Sequence
@@ -10,10 +11,9 @@ import numpy as np
 
 from jaxrel.errors import ConfigError
 from jaxrel.expressions.grammar import shorten
-from jaxrel.formats.lives.headings import ANSWERS, OUTCOMES
 from jaxrel.formats.numbers import BLANKS, decimal_marks, plain_columns, read_cell
 
-DATE_HINT = "lives are durations, so subtract the date on which each unit went into service"
+DATE_HINT = "lives are durations, so name the columns of dates with --column installed=... --column removed=..."
 
 _DATE = re.compile(
     r"[0-9]{1,4}([-/.]) ?[0-9]{1,2}\1 ?[0-9]{1,4}(?:[ T].*)?|[0-9]{4}-[0-9]{2}"
@@ -21,6 +21,8 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _GROUPED_MILLIONS = re.compile(r"[0-9]+\.[0-9]{3}\.[0-9]{3}")
+_NUMERAL = re.compile(r"[-+−]?[.,]?\d[\d.,\s'’]*(?:[eE][-+]?\d+)?\+?")
+_MISSING = (*BLANKS, "*", ".")  # the last two are Minitab's and JMP's
 _NEVER = ("inf", "+inf", "infinity", "∞")
 
 
@@ -73,48 +75,45 @@ class Sheet:
         index = {cell: number for number, cell in enumerate(dict.fromkeys(cells))}
         return list(index), np.array([index[cell] for cell in cells])
 
-    def failed(self, column: int, name: str) -> np.ndarray:
-        """Whether each row is a failure, by the column `failed`, `censored` or `status`."""
-        words, which = self.words(column)
-        meanings = []
-        for number, word in enumerate(words):
-            key = status_key(word)
-            if key in OUTCOMES and (name, key) != ("censored", "f"):  # there, F may well be "false"
-                meanings.append(OUTCOMES[key])
-            elif key in ANSWERS and name != "status":
-                meanings.append(ANSWERS[key] == (name == "failed"))
-            else:
-                raise ConfigError(f"{self.place(int(np.argmax(which == number)))}: {_bad_status(word, name)}")
-        return np.array(meanings)[which]
+    def is_numeric(self, column: int) -> bool:
+        """Whether a column begins with numbers, or is empty."""
+        cells = self.columns[column]
+        if not isinstance(cells, list):
+            return True
+        filled = (cell for cell in cells if cell and cell.lower() not in (*_MISSING, *_NEVER))
+        first = list(itertools.islice(filled, 20))
+        return 2 * sum(bool(_NUMERAL.fullmatch(cell)) and not _is_date(cell) for cell in first) >= len(first)
+
+    def whole(self, column: int) -> np.ndarray | None:
+        """A column of whole numbers from 0 up, with NaN where there is no value; None for any other."""
+        try:
+            values = self.numbers({"count": column})["count"]
+        except ConfigError:
+            digits = all(re.fullmatch(r"[0-9]{1,3}(?:[.,][0-9]{3})*|[0-9]*", cell) for cell in self.columns[column])
+            if not digits:
+                return None
+            values = np.array([float(re.sub("[.,]", "", cell) or "nan") for cell in self.columns[column]])
+        known = values[~np.isnan(values)]
+        return values if len(known) and (known >= 0).all() and (known == np.floor(known)).all() else None
+
+    def numbers_rows(self, column: int) -> bool:
+        """Whether a column holds 1, 2, 3 and so on in any order, or the same from 0."""
+        values = self.whole(column)
+        if values is None or len(values) < 3:
+            return False
+        return bool(values.min() <= 1 and (np.diff(np.sort(values)) == 1).all())
 
 
-def status_key(word: str) -> str:
-    return re.sub(r"(?<=^[01])[.,]0*(?:e[+-]?0+)?$", "", word.casefold())
-
-
-def _bad_status(word: str, name: str) -> str:
-    if not word:
-        return f"no value for {name}; say whether the unit failed, or remove the row"
-    if status_key(word) in ANSWERS:
-        return (
-            f"under the heading status, {shorten(word)} could mean a failure or a survivor; "
-            "call the column failed if 1 is a failure, or censored if 1 is a survivor"
-        )
-    choices = {
-        "failed": "1, yes or F for a failure, and 0, no or S for a survivor",
-        "censored": "1 or yes for a survivor, and 0 or no for a failure",
-        "status": "F for a failure and S for a survivor",
-    }
-    hint = "; the number of units goes in a column count" if word.isdecimal() else ""
-    return f"{name} is {shorten(word)}, which is no known status; write {choices[name]}{hint}"
+def _is_date(cell: str) -> bool:
+    return bool(_DATE.fullmatch(cell[:80])) and not _GROUPED_MILLIONS.fullmatch(cell)
 
 
 def _number(cell: str, marks: set[str], place: str) -> float:
-    if not cell or cell.lower() in BLANKS:
+    if not cell or cell.lower() in _MISSING:
         return math.nan
     if cell.lower() in _NEVER:
         return math.inf
-    if _DATE.fullmatch(cell[:80]) and not _GROUPED_MILLIONS.fullmatch(cell):
+    if _is_date(cell):
         raise ConfigError(f"{place}: {shorten(cell)} is a date; {DATE_HINT}")
     if ":" in cell:
         raise ConfigError(f"{place}: {shorten(cell)} is a clock time; write a duration as a plain number, such as 12.5")

@@ -1,110 +1,133 @@
 """From the columns of a table to lives, with a check of every row."""
 
-import difflib
-import re
+from dataclasses import replace
 
 import numpy as np
 
 from jaxrel.distributions.lives.records import Lives
 from jaxrel.errors import ConfigError
 from jaxrel.expressions.grammar import shorten
-from jaxrel.formats.lives.cells import DATE_HINT, Sheet, status_key
-from jaxrel.formats.lives.headings import AGES, ANSWERS, LAYOUT, NAMES, OUTCOMES, STATUSES, name_of, split_unit
-from jaxrel.formats.numbers import NUMBER
+from jaxrel.formats.lives.cells import DATE_HINT, Sheet
+from jaxrel.formats.lives.dates import spans
+from jaxrel.formats.lives.headings import AGES, PAIR, SECONDS, may_be, name_of, option, spelt_out, unit_of, words_of
+from jaxrel.formats.lives.layout import Layout, is_last_inspection, layout_of
+from jaxrel.formats.lives.pairs import stacked
+from jaxrel.formats.lives.reading import IGNORE, Reading
+from jaxrel.formats.lives.statuses import Fate, fates, keys_of
+from jaxrel.formats.lives.unread import adding_ages, doubts, refuse_totals
 from jaxrel.limits import MAX_AGE, MAX_COUNT
 
-_FEW_VALUES = 4  # a column with no more may be a status, in words or in a language that is not known here
-_NO_STATUS = re.compile(r"serial|\bid\b|site|location|plant|model|batch|\blot\b|supplier|name|comment|note|remark")
-_STATUS = re.compile(r"cens|susp|surviv|stat[eu]|event|outcome|alive|running")
-_OUTCOME = re.compile(rf"^[fs]$|\b(?:{'|'.join(word for word in OUTCOMES if len(word) > 1)}|in service)\b")
-_CAUSE = re.compile(r"fail|mode\b|cause|defect")
-_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average)\W*", re.IGNORECASE)
+
+def lives_of(sheet: Sheet, reading: Reading) -> Lives:
+    layout = layout_of(sheet, reading)
+    refuse_totals(layout)
+    if reading.until and not layout.has("installed"):
+        raise ConfigError(f"{sheet.name}: until is for dates, but this table has ages; name the column installed")
+    if layout.has(*PAIR):
+        warnings = tuple(doubts(layout, None))
+        lives = replace(_lives(stacked(layout), reading), warnings=warnings)
+    else:
+        lives = _lives(_with_marks_read(layout), reading)
+    return replace(lives, notes=(*lives.notes, *_notes(layout)))
 
 
-def lives_of(sheet: Sheet) -> Lives:
-    columns = _columns(sheet)
-    unit = _unit(sheet, columns)
-    others = [column for column, heading in enumerate(sheet.headings) if heading and column not in columns.values()]
-    for column in others:
-        _check_unread(sheet, column, columns)
-    values = sheet.numbers({name: column for name, column in columns.items() if name not in STATUSES})
+def _lives(layout: Layout, reading: Reading) -> Lives:
+    sheet, columns = layout.sheet, layout.columns
+    unit, factor = _unit(layout, reading.unit)
+    values = sheet.numbers({name: column for name, column in columns.items() if name in (*AGES, "count")})
+    origins = running = np.zeros(len(sheet.lines), bool)
+    notes, warnings = [], []
+    if layout.has("installed"):
+        seconds, running, origins, warnings = spans(sheet, columns["installed"], columns.get("removed"), reading.until)
+        values["time"] = seconds / SECONDS[spelt_out(unit)] / factor
+        notes.append(f"the ages are in {unit}")
     for name in AGES:
         if name in values:
             _check_ages(sheet, name, values[name])
-    status = next((name for name in STATUSES if name in columns), None)
-    failed = sheet.failed(columns[status], status) if status else None
+    fate = _fates(layout, running)
     entry = np.nan_to_num(values.get("entry", np.zeros(len(sheet.lines))))
     if "time" in values:
-        lower, upper = _times(sheet, values["time"], failed)
+        lower, upper = _times(sheet, values["time"], fate)
     else:
-        lower, upper = _intervals(sheet, values["from"], values["to"], failed)
-        # Found failed at the first inspection: it was working when it entered.
-        lower = np.where((lower == 0) & (entry < upper) & np.isfinite(upper), entry, lower)
+        lower, upper = _intervals(layout, values["from"], values["to"], fate)
+    # Found failed at the first inspection: it was working when it entered.
+    lower = np.where((lower == 0) & (entry < upper) & np.isfinite(upper), entry, lower)
     cause = f"entry is {{}}, which is after {'time' if 'time' in values else 'from'}, {{}}; both are ages since new"
     sheet.refuse(entry > lower, cause, entry, lower)
+    warnings += doubts(layout, np.isfinite(upper))
+    if not entry.any():
+        warnings += adding_ages(layout, lower, np.isfinite(upper), origins)
     count = _counts(sheet, values.get("count", np.ones(len(lower))))
-    notes = []
-    if failed is None and "time" in values:
-        notes.append("there is no column failed, so every row counts as a failure")
-    if others:
-        notes.append(f"columns that are not read: {', '.join(shorten(sheet.headings[column]) for column in others)}")
+    if not layout.status and "time" in values:
+        notes.append(f"there is no column failed, so every {'row' if fate is None else 'removal'} counts as a failure")
     kept = count > 0
-    return Lives(lower[kept], upper[kept], entry[kept], count[kept], sheet.name, tuple(notes), unit)
+    lower, upper, entry = (ages[kept] * factor for ages in (lower, upper, entry))
+    return Lives(lower, upper, entry, count[kept], sheet.name, tuple(notes), unit, tuple(warnings))
 
 
-def _columns(sheet: Sheet) -> dict[str, int]:
-    """The columns to read, by name."""
-    columns: dict[str, int] = {}
-    for column, heading in enumerate(sheet.headings):
-        if (name := name_of(heading)) and columns.setdefault(name, column) != column:
-            raise ConfigError(f"{sheet.name}: there are two columns for {name}")
-    for name in [name for name in STATUSES if name in columns][1:]:
-        del columns[name]
-    ends = [name for name in ("from", "to") if name in columns]
-    if "time" in columns and ends:
-        raise ConfigError(f"{sheet.name}: there are columns for both time and {ends[0]}; {LAYOUT}")
-    if "time" not in columns and len(ends) < 2:
-        missing = {"from": "to", "to": "from"}[ends[0]] if ends else "time"
-        found = ", ".join(shorten(heading) for heading in sheet.headings[:12] if heading)
-        dated = f"; {DATE_HINT}" if "date" in found.casefold() else ""
-        raise ConfigError(f"{sheet.name}: no column '{missing}' among {found}; {LAYOUT}{dated}")
-    return columns
+def _with_marks_read(layout: Layout) -> Layout:
+    """R and many books write a survivor's age as `1500+`."""
+    sheet = layout.sheet
+    cells = sheet.columns[layout.columns["time"]] if layout.has("time") and not layout.status else None
+    if not isinstance(cells, list) or not any(cell.endswith("+") for cell in cells):
+        return layout
+    columns = [*sheet.columns, np.array([not cell.endswith("+") for cell in cells], float)]
+    columns[layout.columns["time"]] = [cell.removesuffix("+").strip() for cell in cells]
+    marked = replace(sheet, headings=[*sheet.headings, "failed"], columns=columns)
+    return replace(layout, sheet=marked, columns=layout.columns | {"failed": len(sheet.columns)})
 
 
-def _unit(sheet: Sheet, columns: dict[str, int]) -> str:
-    units = {name: unit for name in AGES if name in columns and (unit := split_unit(sheet.headings[columns[name]])[1])}
-    if len({unit.casefold() for unit in units.values()}) > 1:
-        stated = ", ".join(f"{name} in {shorten(unit)}" for name, unit in units.items())
-        raise ConfigError(f"{sheet.name}: the units differ ({stated}); give all ages in one unit")
-    return next(iter(units.values()), "")
+def _notes(layout: Layout) -> list[str]:
+    """What was made of each heading, unless it is its column's own name or the user has said."""
+    headings, notes = layout.sheet.headings, []
+    found = {name: column for name, column in layout.columns.items() if column not in layout.chosen}
+    if taken := [
+        f"{shorten(headings[one])} as {name}"
+        for name, one in found.items()
+        if name not in (name_of(headings[one]), words_of(headings[one]))
+    ]:
+        notes.append(f"reading {', '.join(taken)}")
+    if "censored" in found and "1" in keys_of(layout.sheet, found["censored"]):
+        heading = headings[found["censored"]]
+        notes.append(f"1 under {shorten(heading)} is a survivor; if it is a failure, give {option('failed', heading)}")
+    if layout.others:
+        notes.append(f"columns that are not read: {', '.join(shorten(headings[column]) for column in layout.others)}")
+    return notes
 
 
-def _check_unread(sheet: Sheet, column: int, read: dict[str, int]) -> None:
-    """Refuse a column that would change the fit if it were only named rightly."""
-    heading, cells = sheet.headings[column], sheet.columns[column]
-    if isinstance(cells, list) and _TOTAL.fullmatch(cells[-1]):
-        raise ConfigError(f"{sheet.place(-1)}: {shorten(cells[-1])} is not a unit; remove the row")
-    word = split_unit(heading)[0]
-    near = [NAMES[name] for name in difflib.get_close_matches(word, NAMES, cutoff=0.75)]
-    near += [name for name in ("count", "entry") if name in re.split(r"[\W_]", word)]
-    if not isinstance(cells, list) or NUMBER.fullmatch(next(filter(None, cells), "")):
-        for name in ("count", "entry"):
-            if name in near and name not in read:
-                raise ConfigError(
-                    f"{sheet.name}: the column {shorten(heading)} is unknown; did you mean '{name}'? "
-                    "If not, rename or remove it"
-                )
-    if "time" not in read or any(name in read for name in STATUSES):
-        return
-    words = {status_key(cell) for cell in sheet.words(column)[0]}
-    few = 1 < len(words) <= _FEW_VALUES and len(words) < len(cells) and not _NO_STATUS.search(word)
-    known = (words - {""} and words <= {"", *ANSWERS}) or any(map(_OUTCOME.search, words))
-    gaps = "" in words and _CAUSE.search(word)  # a survivor has no cause of failure
-    if few or known or gaps or set(near) & set(STATUSES) or _STATUS.search(word):
-        raise ConfigError(
-            f"{sheet.name}: there is no column failed, but {shorten(heading)} may say which units failed; call it "
-            "failed (1 or F for a failure) or censored (1 for a survivor), or remove it if every unit failed"
-        )
+def _unit(layout: Layout, wanted: str) -> tuple[str, float]:
+    """The unit of the lives, and how many of it make one of the table's."""
+    place = layout.sheet.name
+    units = {name: unit for name in AGES if layout.has(name) and (unit := unit_of(layout.heading(name)))}
+    if len(set(map(spelt_out, units.values()))) > 1:
+        listed = ", ".join(f"{name} in {shorten(unit)}" for name, unit in units.items())
+        raise ConfigError(f"{place}: the units differ ({listed}); give all ages in one unit")
+    stated = next(iter(units.values()), "")
+    if layout.has("installed") and spelt_out(wanted := wanted or "days") not in SECONDS:
+        raise ConfigError(f"unit: dates give ages in {', '.join(SECONDS)}, not {shorten(wanted)}")
+    if not (stated and wanted) or spelt_out(stated) == spelt_out(wanted):
+        return wanted or stated, 1.0
+    if not {spelt_out(stated), spelt_out(wanted)} <= set(SECONDS):
+        raise ConfigError(f"{place}: the ages are in {shorten(stated)}, and cannot be given in {shorten(wanted)}")
+    return wanted, SECONDS[spelt_out(stated)] / SECONDS[spelt_out(wanted)]
+
+
+def _fates(layout: Layout, running: np.ndarray) -> np.ndarray | None:
+    sheet, status = layout.sheet, layout.status
+    if status is None:
+        return np.where(running, Fate.SURVIVED, Fate.FAILED) if layout.has("installed") else None
+    column = layout.columns[status]
+    fate = fates(sheet, column, status, layout.codes if column in layout.chosen else None, running)
+    if layout.codes and status == "censored":  # the user has listed only the removals that were no failures
+        fate[running] = Fate.SURVIVED
+    sheet.refuse(running & (fate != Fate.SURVIVED), "the unit failed, but has no date for removed")
+    removal = layout.heading("removed") if layout.has("removed") and column not in layout.chosen else ""
+    if may_be("removed", removal) and "fail" in words_of(removal):  # the status may be today's, after a repair
+        choices = f"{option(status, sheet.headings[column])} or {option(IGNORE, sheet.headings[column])}"
+        choices = choices.replace("{", "{{").replace("}", "}}")
+        cause = f"the unit has a date of failure, but the status of a survivor; give {choices}"
+        sheet.refuse(~running & (fate == Fate.SURVIVED), cause)
+    return fate
 
 
 def _check_ages(sheet: Sheet, name: str, ages: np.ndarray) -> None:
@@ -120,24 +143,40 @@ def _check_ages(sheet: Sheet, name: str, ages: np.ndarray) -> None:
             sheet.refuse(np.isfinite(ages), f"{name} is {{}}, which is a date; {DATE_HINT}", ages)
 
 
-def _times(sheet: Sheet, times: np.ndarray, failed: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def _times(sheet: Sheet, times: np.ndarray, fate: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     sheet.refuse(np.isnan(times), "no value for time; fill in the cell or remove the row")
-    upper = times if failed is None else np.where(failed, times, np.inf)
+    lower = upper = times
+    if fate is not None:
+        sheet.refuse(fate == Fate.INTERVAL, "a failure within an interval needs the columns from and to")
+        lower, upper = np.where(fate == Fate.LEFT, 0.0, times), np.where(fate == Fate.SURVIVED, np.inf, times)
     _refuse_failures_at_0(sheet, upper)
-    return times, upper
+    return lower, upper
 
 
 def _intervals(
-    sheet: Sheet, lower: np.ndarray, upper: np.ndarray, failed: np.ndarray | None
+    layout: Layout, lower: np.ndarray, upper: np.ndarray, fate: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    sheet.refuse(np.isnan(lower), "no value for from; write 0 for a unit found failed at its first inspection")
+    sheet = layout.sheet
     upper = np.where(np.isnan(upper), np.inf, upper)
+    if fate is not None:
+        left, sound, closed = fate == Fate.LEFT, fate == Fate.SURVIVED, np.isfinite(upper)
+        cause = "the unit is left-censored, but from is {} and to is {}; write 0 for from, or call it an interval"
+        sheet.refuse(left & closed & (lower > 0) & (lower != upper), cause, lower, upper)
+        cause = "the unit failed within an interval, but from and to are both {}"
+        sheet.refuse((fate == Fate.INTERVAL) & (lower == upper), cause, lower)
+        upper = np.where(left & ~closed & (lower > 0), lower, upper)
+        at_end = np.isnan(lower) | (is_last_inspection(layout.heading("from")) & (lower < upper))
+        lower = np.where(left, 0.0, np.where(sound & closed & at_end, upper, lower))
+    if name_of(layout.heading("from")) != "from":  # R, Minitab and JMP leave out the start of a first interval
+        first = np.isfinite(upper) & (True if fate is None else fate != Fate.FAILED)
+        lower = np.where(np.isnan(lower) & first, 0.0, lower)
+    sheet.refuse(np.isnan(lower), "no value for from; write 0 for a unit found failed at its first inspection")
     sheet.refuse(upper < lower, "to is {}, which is before from, {}; leave it empty for a survivor", upper, lower)
-    if failed is not None:
-        sheet.refuse(failed & np.isinf(upper), "the unit failed, but to is empty; for a known age, repeat from")
+    if fate is not None:
+        sheet.refuse(~sound & np.isinf(upper), "the unit failed, but to is empty; for a known age, repeat from")
         found = np.isfinite(upper) & (upper > lower)
-        sheet.refuse(~failed & found, "the unit did not fail, but to is {}; leave it empty for a survivor", upper)
-        upper = np.where(failed, upper, np.inf)
+        sheet.refuse(sound & found, "the unit did not fail, but to is {}; leave it empty for a survivor", upper)
+        upper = np.where(sound, np.inf, upper)
     _refuse_failures_at_0(sheet, upper)
     return lower, upper
 

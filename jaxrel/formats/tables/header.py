@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from jaxrel.errors import ConfigError
-from jaxrel.formats.numbers import NUMBER
+from jaxrel.formats.numbers import DATE, NUMBER
 from jaxrel.formats.tables.rows import Row, is_comment, split_rows
 from jaxrel.limits import MAX_TITLE_ROWS
 
@@ -84,8 +84,13 @@ def _is_remark(cells: list[str]) -> bool:
 
 
 def _candidates(rows: list[Row], delimiter: str, named: Namer) -> Iterator[Header]:
+    width = 0  # of the widest row so far that has only words
     for (line, cells), (_, below) in itertools.pairwise([*rows, (0, ["#"])]):
         if not _is_remark(cells) and (delimiter, cells[0]) != (" ", "#"):
+            if not any(_is_number(cell) or DATE.fullmatch(cell) for cell in cells):
+                width = max(width, len(cells))
+            elif 1 < len(cells) <= width:
+                continue  # a row of data, though a word in it, such as "Censored", may be a heading too
             yield Header(delimiter, line, cells)
         elif not _is_remark(below) and not any(map(named, below)):  # as numpy.savetxt writes a header
             first = cells[0].lstrip("# ")
