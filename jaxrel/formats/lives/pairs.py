@@ -19,6 +19,6 @@ def stacked(layout: Layout) -> Layout:
     filled = cells[rows, sides]
     time, count = (values["time"][rows], filled) if counted else (filled, numbers[rows, sides])
     headings = [layout.heading("time") if counted else "time", "failed", "count"]
-    lines = [sheet.lines[row] for row in rows]
+    lines = [sheet.lines[row] for row in rows.tolist()]
     long = Sheet(sheet.name, sheet.row_prefix, lines, headings, [time, 1.0 - sides, count], sheet.separator)
     return Layout(long, {"time": 0, "failed": 1, "count": 2})

@@ -36,7 +36,8 @@ def _lives(layout: Layout, reading: Reading) -> Lives:
     unit, factor = _unit(layout, reading.unit)
     values = sheet.numbers({name: column for name, column in columns.items() if name in (*AGES, "count")})
     origins = running = np.zeros(len(sheet.lines), bool)
-    notes, warnings = [], []
+    notes: list[str] = []
+    warnings: list[str] = []
     if layout.has("installed"):
         seconds, running, origins, warnings = spans(sheet, columns["installed"], columns.get("removed"), reading.until)
         values["time"] = seconds / SECONDS[spelt_out(unit)] / factor

@@ -1,6 +1,7 @@
 """The words and codes that say what became of a unit."""
 
 import re
+import unicodedata
 from collections.abc import Collection
 from enum import IntEnum
 
@@ -41,7 +42,7 @@ _SURPYVAL = {"-1": Fate.LEFT, "2": Fate.INTERVAL}  # beside 0 for a failure and 
 
 
 def status_key(word: str) -> str:
-    key = re.sub(r"(?<=[0-9])[.,]0*(?:e[+-]?0+)?$", "", word.casefold())
+    key = re.sub(r"(?<=[0-9])[.,]0*(?:e[+-]?0+)?$", "", unicodedata.normalize("NFKC", word).casefold().rstrip("."))
     return re.sub(r"(?<=[a-z])[-_ ]+(?=[a-z])", " ", key)
 
 

@@ -36,6 +36,7 @@ _COUNT = re.compile(
     r"|^(?:n|no|num|number) \w|\b(?:freq|frequency|qty|quantity|cnt|failures|survivors|suspensions|at risk|inspected)\b"
     r"|^(?:case|sample|group) (?:weights?|size)$"
 )
+_SELDOM_COUNT = ("no", "nr", "size", "amount", "total")  # more often a label or a quantity, so not refused
 _IDENTITY = re.compile(
     r"(?:unit|asset|item|serial|system|machine|engine|equipment|vehicle|tag|subject|pump)"
     r"(?: (?:id|no|number|name|tag))?"
@@ -132,7 +133,9 @@ def _as_number(layout: Layout, column: int) -> Iterator[str]:
         if may_be("count", heading):
             yield f"{doubt}; it is taken for the number of the row"
     elif named and np.nanmax(values) > 1:
-        raise ConfigError(f"{sheet.name}: {doubt}; {ignore}")
+        if words not in _SELDOM_COUNT:
+            raise ConfigError(f"{sheet.name}: {doubt}; {ignore}")
+        yield f"{doubt}; {ignore}"
     elif not (_LABEL.search(words) or _IDENTITY.fullmatch(words)) and _is_like_counts(values):
         yield f"{doubt}; {ignore}"
 
@@ -157,15 +160,16 @@ def _as_status(layout: Layout, column: int, failed: np.ndarray) -> Iterator[str]
     gaps = "" in keys and len(keys_of(sheet, column)) > 1 and _CAUSE.search(words)  # a survivor has no cause
     few = mixed and len(keys) < failed.sum() and not (_LABEL.search(words) or _IDENTITY.fullmatch(words))
     few = few and (not sheet.is_numeric(column) or keys <= _CODES or "0" in keys)  # and not the settings of a test
+    signs = bool(named or coded or worded or gaps)
     if layout.has("time"):
-        refused, doubted = named or coded or worded or gaps or few, False
+        refused, doubted = signs or bool(few), False
     elif layout.has("from"):  # if some rows have no `to`, the table has its own way to show a survivor
-        refused = (named or coded or worded or gaps) and (failed.all() or keys & {"left", "right"})
-        doubted = named or coded or worded or gaps or (few and failed.all())
+        refused = signs and bool(failed.all() or keys & {"left", "right"})
+        doubted = signs or bool(few and failed.all())
     elif layout.has("removed") and "fail" in words_of(layout.heading("removed")):
-        refused, doubted = False, named or coded or keys & _SOUND
+        refused, doubted = False, bool(named or coded or keys & _SOUND)
     else:
-        refused, doubted = named or coded or worded or gaps, few
+        refused, doubted = signs, bool(few)
     doubt = (
         f"there is no column failed, but {shorten(heading)} may say which units failed; "
         f"{advice(heading, keys_of(sheet, column))}; if it is no status, give {option(IGNORE, heading)}"
