@@ -46,7 +46,8 @@ def table_text(content: bytes, path: str, named: Namer) -> str:
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions that it skips
             sheet = _chosen(_sheets(content, values=True), path, named)
             xml = archive.read(sheet._worksheet_path)
-            rows, columns = set(), set()  # the numbers of those that hold anything
+            rows: set[int] = set()  # the numbers of those that hold anything
+            columns: set[int] = set()
             for number, row in enumerate(_unmerged(sheet.iter_rows(values_only=True), xml, named), 1):
                 writer.writerow(texts := _texts(row))
                 if any(texts):
