@@ -68,6 +68,8 @@ def adding_ages(layout: Layout, ages: np.ndarray, failed: np.ndarray, origins: n
     labels = [column for column in layout.others if _IDENTITY.fullmatch(words_of(sheet.headings[column]))]
     for column in [layout.columns["id"]] if layout.has("id") else labels:
         words, unit = sheet.words(column)
+        if len(words) == len(unit):
+            continue
         order = np.lexsort((origins, unit))
         earlier, later = order[:-1], order[1:]
         same = (unit[earlier] == unit[later]) & (origins[earlier] == origins[later])
@@ -183,9 +185,10 @@ def _as_status(layout: Layout, column: int, failed: np.ndarray) -> Iterator[str]
 def _as_second_status(layout: Layout, column: int, failed: np.ndarray) -> Iterator[str]:
     sheet, heading = layout.sheet, layout.sheet.headings[column]
     words, which = sheet.words(column)
-    keys, read = list(map(status_key, words)), layout.heading(str(layout.status))
-    if not (_is_named_status(heading) or (set(keys) <= set(OUTCOMES) and any(map(SURE.search, keys)))):
+    worded = all(status_key(word) in OUTCOMES for word in words) and any(SURE.search(word.lower()) for word in words)
+    if not (worded or _is_named_status(heading)):
         return
+    keys, read = list(map(status_key, words)), layout.heading(str(layout.status))
     known = meanings(keys, next((name for name in STATUSES if may_be(name, heading)), "status"))
     choice = f"give {option(IGNORE, heading)} to confirm that"
     inspected = layout.has("time") and max(known.values(), default=0) > Fate.FAILED
