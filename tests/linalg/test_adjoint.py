@@ -6,7 +6,7 @@ from functools import cache
 import jax
 import numpy as np
 import pytest
-from small_chains import Table, describe_table
+from small_chains import BACKENDS, Table, describe_table, table
 
 import jaxrel
 
@@ -128,3 +128,26 @@ def test_ordinary_and_rare_chains_with_one_basin_take_no_reverse_sweep(monkeypat
     names, lives = ["mean_time_to_failure", "unavailability"], np.array([90.0, 1e4, 1e5])
     slopes = jax.vmap(jax.jacrev(lambda life: system.stationary({"life": life}, names)))(lives)
     assert (slopes[names[0]] > 0).all() and (slopes[names[1]] < 0).all()
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_slopes_by_rates_at_and_near_zero_with_several_closed_classes(backend):
+    """From the start, the chain goes to one unit that fails at 0.1 and is mended at b, or to one with 0.3 and c."""
+    rates = np.zeros((5, 5), object)
+    rates[0, 1], rates[1, 2], rates[2, 1], rates[0, 3], rates[3, 4], rates[4, 3] = 1, 0.1, "b", "a", 0.3, "c"
+    rates[2, 3] = "bridge"
+    variables = {"a": 1, "b": 1, "c": 1, "bridge": 0}
+    system = table(rates, up=[1, 1, 0, 1, 0], variables=variables, backend=backend)
+
+    def found(point):
+        return system.stationary(dict(zip(variables, point, strict=True)), ["availability"])["availability"]
+
+    def exact(point):
+        a, b, c, _ = point
+        return (b / (0.1 + b) + a * c / (0.3 + c)) / (1 + a)
+
+    near_zero = [0, 1e-30, 1e-17, 1e-12, 1e-6, 0.7]
+    points = np.array([[a, b, c, 0] for a in near_zero for b in near_zero for c in (0, 1e-15, 0.2)])
+    slopes, expected = (np.asarray(jax.jit(jax.vmap(jax.grad(f)))(points)) for f in (found, exact))
+    np.testing.assert_allclose(slopes[:, :3], expected[:, :3], rtol=1e-8, atol=1e-14)
+    assert slopes[-1, 3] < -1e200  # any bridge at all empties the first class, so the long run jumps
