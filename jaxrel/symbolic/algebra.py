@@ -15,6 +15,7 @@ Array: TypeAlias = np.ndarray  # of floats, or of objects if any entry is a Symb
 TYPING_SLACK = 1e-9  # how far numbers that were typed to a few digits may miss their sum
 LEAK = 1e-120  # keeps a time that never ends finite, so that no 0 * inf arises
 NEVER = 1e100  # a sojourn time above this is one that only the leak ends
+_RESTART = 1e-60  # a leak for shares of time, large enough that their third derivatives do not overflow
 
 
 def as_array(values: Any) -> Array:
@@ -115,3 +116,28 @@ def sojourn_times(initial: Array, moves: Array, exits: Array) -> Array:
     for i in reversed(range(order)):
         times[:i] += times[i] * rates[i, :i]
     return as_array(times)
+
+
+def sojourn_shares(initial: Array, moves: Array, exits: Array) -> Array:
+    """`sojourn_times` divided by their sum, with derivatives that hold where a rate of 0 makes those times endless.
+
+    The quotient of two times that only the leak ends would have rounding over the leak for its slope. So this is GTH
+    elimination of the chain that starts again at each exit, and the shares are scaled to a sum of 1 at every step.
+    """
+    order = len(initial)
+    rates = np.full((order + 1, order + 1), 0.0, object)  # the last state lies between an exit and the next start
+    rates[:-1, :-1], rates[:-1, -1], rates[-1, :-1] = moves, exits + _RESTART, initial
+    pivots = []
+    for k in range(order):
+        onward = [j for j in range(k + 1, order + 1) if not is_zero(rates[k, j])]
+        pivots.append(sum(rates[k, onward]))
+        chances = rates[k, onward] / pivots[k] if len(onward) > 1 else 1.0
+        for i in range(k + 1, order + 1):
+            if not is_zero(rates[i, k]):
+                rates[i, onward] += chances * rates[i, k]
+    shares = np.ones(1, object)
+    for k in reversed(range(order)):
+        inflow = sum(shares * rates[k + 1 :, k])
+        shares = np.append(0.0, shares) if is_zero(inflow) else np.append(inflow, shares * pivots[k])
+        shares = shares / sum(shares)
+    return as_array(shares[:-1] / sum(shares[:-1]))

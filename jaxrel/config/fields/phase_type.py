@@ -16,7 +16,7 @@ from jaxrel.distributions.lives import FittedTime
 from jaxrel.distributions.relative.criteria import STANDARD
 from jaxrel.errors import ConfigError
 from jaxrel.symbolic import Array, Number, Symbol, as_array, remainder, require_nonnegative, sojourn_times
-from jaxrel.symbolic.algebra import LEAK, NEVER
+from jaxrel.symbolic.algebra import LEAK, NEVER, sojourn_shares
 
 _FILLED_IN: Any = None  # the default of a key that is worked out if it is not given
 
@@ -86,6 +86,8 @@ class PhaseType(Section):
         """The long-run distribution of the phase, if the time starts again whenever it ends."""
         if self.order == 1:
             return np.ones(1)
+        if self.family is None and self._law.sojourns.dtype == object:  # an input may stop this time from ever ending
+            return sojourn_shares(self._law.initial, self.moves, self.exits)
         return as_array(self._law.sojourns / sum(self._law.sojourns))
 
     @property
