@@ -104,6 +104,25 @@ def test_auto_takes_the_device_only_where_it_is_quicker(main_job, monkeypatch):
         device_solver(task, "xla", Target(Device("tpu", 30 << 30)), 8192)
 
 
+@pytest.mark.quick
+@pytest.mark.parametrize(("backend", "jit"), [("cpu", jax.jit), ("auto", jaxrel.jit)])
+def test_a_program_for_a_gpu_calls_back_to_the_cpu_kernel(backend, jit, monkeypatch):
+    """The solves are told that the CPU is a GPU, so what they write for one is compiled and run."""
+    monkeypatch.setattr("jaxrel.solve.lowering.compiled_for", lambda _: GPU)
+    monkeypatch.setattr("jaxrel.solve.program.describe", lambda _: GPU)
+    system, a = jaxrel.load(pumps({}), backend=backend), np.linspace(0.2, 1, 11)
+
+    def design(a):
+        up, slope = jax.value_and_grad(lambda a: system.stationary({"a": a}, ["availability"])["availability"])(a)
+        return up, slope, system.transient({"a": a}, [50.0], ["availability"])["availability"][0]
+
+    batch = jit(jax.vmap(design))
+    text = batch.lower(a).as_text()
+    assert "python_cpu_callback" in text and "buffer_python_cpu_callback" not in text  # the second works in place
+    up, slope = availability(a, 2, 2), availability(a + 1e-30j, 2, 2).imag * 1e30
+    np.testing.assert_allclose(batch(a), [up, slope, up], rtol=1e-8)
+
+
 SHARDED = """
 import jax, jaxrel, numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
