@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from derivative_cases import CASES, assert_exact
 from enumerated import enumerate_states
 from random_configs import random_config
 
 TIME, STEP = 4, 1e-4
 MEASURES = ["availability", "profit_rate", "mean_time_to_failure"]
 
-# XLA reads its flags once, so this needs a process of its own.
 PROGRAM = """
 import json, sys
 import jax, jaxrel
@@ -32,6 +32,32 @@ then = jax.jit(lambda: system.transient(times=[time], measures=["availability", 
 print(json.dumps(jax.tree.map(lambda value: value.item(), [long_run, slope, then])))
 """
 
+SCAN = """
+import json, sys
+import jax, jaxrel
+from derivative_cases import CASES, measures_of
+
+name, points = json.load(sys.stdin)
+measures = measures_of(jaxrel.load(CASES[name].document, backend="xla"), CASES[name])
+batch = jaxrel.jit(jax.vmap(jax.jacrev(lambda point: (measures(point),) * 2, has_aux=True)))
+print(json.dumps([part.tolist() for part in batch(jax.numpy.array(points))]))
+"""
+
+
+def run_optimised(program, *given):
+    """XLA reads its flags once, so this needs a process of its own."""
+    tests, environment = Path(__file__).parent, {name: x for name, x in os.environ.items() if name != "XLA_FLAGS"}
+    run = subprocess.run(
+        [sys.executable, "-c", f"import sys; sys.path.append({str(tests)!r})\n{program}"],
+        input=json.dumps(given),
+        env=environment,
+        cwd=tests.parent,
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stderr
+    return json.loads(run.stdout)
+
 
 def availability(config, speed):
     repair = config["repair"] | {"matrix": (speed * np.array(config["repair"]["matrix"])).tolist()}
@@ -41,16 +67,7 @@ def availability(config, speed):
 @pytest.mark.parametrize("backend", ["cpu", "xla"])
 def test_optimised_programs_agree_with_a_dense_solve_of_the_enumerated_chain(backend):
     config = random_config("vacation_standby", 9)
-    run = subprocess.run(
-        [sys.executable, "-c", PROGRAM],
-        input=json.dumps([config, backend, MEASURES, TIME]),
-        env={name: value for name, value in os.environ.items() if name != "XLA_FLAGS"},
-        cwd=Path(__file__).parents[1],
-        capture_output=True,
-        text=True,
-    )
-    assert run.returncode == 0, run.stderr
-    long_run, slope, then = json.loads(run.stdout)
+    long_run, slope, then = run_optimised(PROGRAM, config, backend, MEASURES, TIME)
 
     plain = enumerate_states(config)
     assert long_run == pytest.approx({name: plain.stationary()[name] for name in MEASURES}, rel=1e-9)
@@ -58,3 +75,11 @@ def test_optimised_programs_agree_with_a_dense_solve_of_the_enumerated_chain(bac
     difference = (availability(config, 1 + STEP) - availability(config, 1 - STEP)) / (2 * STEP)
     assert abs(difference) > 1e-3
     assert slope == pytest.approx(difference, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["iterative", "dense calendar", "composed", "composed calendar"])
+def test_optimised_scans_on_the_xla_back_end_agree_with_closed_forms(name):
+    """The optimiser fuses and reorders arithmetic, and so may leave rounding where the plain program has an exact 0."""
+    points = CASES[name].scan(16, seed=2)
+    slopes, values = run_optimised(SCAN, name, points.tolist())
+    assert_exact(CASES[name], points, values, np.array(slopes))
