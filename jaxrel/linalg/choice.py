@@ -84,7 +84,7 @@ class SolverChoice(Solver):
 
     def __init__(self, subchain: SparseSubchain, typical: Reals, thorough: bool, eliminates: bool) -> None:
         super().__init__(subchain)
-        self.iterative, self.runs_on_device = GaussSeidelSolver(subchain), eliminates
+        self.iterative, self.runs_on_device = GaussSeidelSolver(subchain, aggregates=self._aggregates), eliminates
         self._typical, self._thorough, self._lock = typical, thorough, threading.Lock()
         self._direct: DirectSolver | None = None
         self._refused = 0 if eliminates else limits.MAX_MULTIPLY_ADDS  # the most work for which there is no plan
@@ -123,7 +123,7 @@ class SolverChoice(Solver):
         if failed is not self.iterative:
             return None
         self._sweeps_fail |= share > 0.5
-        return self.direct() or GaussSeidelSolver(self.subchain, _LAST_RESORT, like=self.iterative)
+        return self.direct() or GaussSeidelSolver(self.subchain, _LAST_RESORT, self.iterative, lambda _: False)
 
     def for_device(self) -> Solver | None:
         return self.for_run(Run(compiled_for("gpu"), *_LARGE_RUN))
@@ -145,6 +145,10 @@ class SolverChoice(Solver):
         direct = self._rival() if chosen is self.iterative else None
         reserve = direct.for_device() if direct else None
         return reserve if reserve and reserve.device_work.planning <= _RESERVE_SECONDS else None
+
+    def _aggregates(self, on_device: bool) -> bool:
+        """Where elimination can take over from the sweeps, it is quicker than aggregation."""
+        return not (self.reserve_for(self.iterative) if on_device else self.direct())
 
     def _rival(self) -> DirectSolver | None:
         """Elimination, if it might be the quicker on a device."""

@@ -66,14 +66,12 @@ def test_a_shifted_solve_of_mixed_signs_matches_a_dense_one():
 
 
 @pytest.mark.parametrize("solver", ["iterative", "auto"])
-def test_a_nearly_decomposable_chain_is_eliminated_or_has_a_status(solver, monkeypatch):
+def test_a_nearly_decomposable_chain_is_eliminated_or_aggregated(solver, monkeypatch):
     """Both basins fill from the start, so the sweeps settle at once, with the wrong share in each."""
     monkeypatch.setattr("jaxrel.linalg.choice.SolverChoice.for_run", lambda self, run: self.iterative)
     rates = [[0, 1, 0, 0], [2, 0, "leak", 0], [0, "3 * leak", 0, 5], [0, 0, 1, 0]]
     system = on_device(table(rates, start=[0.5, 0, 0.5, 0], variables={"leak": 1}, solver=solver))
     leaks = 10.0 ** -np.arange(1, 32)
     found = jaxrel.jit(jax.vmap(lambda leak: system.evaluate({"leak": leak}, stationary=["in0"])))(leaks)
-    solved = np.asarray(found.status) == Status.OK
-    np.testing.assert_allclose(found.stationary["in0"][solved], 0.4, rtol=1e-6)
-    assert solved[:4].all() and np.isnan(found.stationary["in0"][~solved]).all()
-    assert solved.all() == (solver == "auto")
+    np.testing.assert_allclose(found.stationary["in0"], 0.4, rtol=1e-6)
+    assert (np.asarray(found.status) == Status.OK).all()

@@ -72,12 +72,9 @@ def test_a_cycle_that_the_sweeps_go_round_the_wrong_way():
 
 
 @pytest.mark.parametrize("leak", 10.0 ** -np.arange(1, 32, 3))
-def test_a_nearly_decomposable_chain_is_right_or_has_a_status(leak):
+def test_a_nearly_decomposable_chain_is_right(leak):
     found = two_basins(leak, solver="iterative")
-    if found.status:
-        assert found.status == Status.NOT_CONVERGED and np.isnan(found.stationary["in0"]) and leak < 1e-5
-    else:
-        assert found.stationary["in0"] == pytest.approx(0.4, rel=1e-6)
+    assert found.status == Status.OK and found.stationary["in0"] == pytest.approx(0.4, rel=1e-6)
 
 
 def test_elimination_takes_over_where_the_sweeps_cannot_vouch(monkeypatch):
@@ -113,6 +110,7 @@ def test_the_direct_solver_is_refused_where_it_does_not_fit(monkeypatch):
 
 def test_a_sweep_gives_a_status_to_a_design_whose_gradient_fails(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxrel.linalg.iterative.gauss_seidel.VALUE_TOLERANCE", -1.0)
+    monkeypatch.setattr("jaxrel.linalg.iterative.multilevel.levels._VALUE_TOLERANCE", -1.0)
     study = {"sweep.grid.failure": [0.1], "sweep.gradients": ["unavailability"]}
     jaxrel.sweep(parts(3, "iterative").config, tmp_path / "out.h5", overrides=study, progress=False)
     with jaxrel.open_results(tmp_path / "out.h5") as results:

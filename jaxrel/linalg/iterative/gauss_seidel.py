@@ -4,12 +4,12 @@ Stewart, Introduction to the Numerical Solution of Markov Chains (1994), chapter
 """
 
 import threading
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
-from jaxrel.linalg.arrays import Scalars, Vectors
+from jaxrel.linalg.arrays import Flags, Scalars, Vectors
 from jaxrel.linalg.cpu.engine import CpuEngine
 from jaxrel.linalg.cpu.lanes import LANES, aligned
 from jaxrel.linalg.engine import Engine
@@ -19,6 +19,7 @@ from jaxrel.linalg.iterative.cuts import SpanningTree, estimate_error, widest_tr
 from jaxrel.linalg.iterative.device.colouring import MOST_STAGES, Colouring
 from jaxrel.linalg.iterative.device.factors import DeviceSweeps
 from jaxrel.linalg.iterative.factors import TOLERANCE, VALUE_AIM, VALUE_TOLERANCE, SweptFactors
+from jaxrel.linalg.iterative.multilevel.graphs import HostGraphs
 from jaxrel.linalg.iterative.partition import Partition, depth_of, partition
 from jaxrel.linalg.iterative.times import solve_times
 from jaxrel.linalg.iterative.values import solve_values
@@ -39,14 +40,24 @@ _PLANNING = 3e-7  # seconds for each entry
 
 
 class GaussSeidelSolver(Solver):
-    """With more `patience`, it goes on for longer while the sweeps gain little."""
+    """With more `patience`, it goes on for longer while the sweeps gain little.
+
+    `aggregates(on_device)` says whether a design that they fail on is to be aggregated, or left to another solver.
+    """
 
     subchain: SparseSubchain
     lanes, runs_on_device, higher_derivatives = LANES, True, False
     relative_error = SWEPT_ERROR
 
-    def __init__(self, subchain: SparseSubchain, patience: int = 1, like: "GaussSeidelSolver | None" = None) -> None:
+    def __init__(
+        self,
+        subchain: SparseSubchain,
+        patience: int = 1,
+        like: "GaussSeidelSolver | None" = None,
+        aggregates: Callable[[bool], bool] = lambda on_device: True,
+    ) -> None:
         super().__init__(subchain)
+        self.aggregates = aggregates
         self.patience, self._plan, self._lock = patience, like.plan if like else None, threading.Lock()
         self.tree: SpanningTree | None = None  # the latest, which usually serves the next designs too
 
@@ -95,13 +106,19 @@ class GaussSeidelSolver(Solver):
     ) -> Factors:
         if isinstance(engine, CpuEngine):
             return _Sweeps(self, engine, np.ascontiguousarray(weights), shift)
-        return DeviceSweeps(self.subchain, self.plan, self.colouring, self.patient_sweeps, engine, weights, shift)
+        aggregates = partial(self.aggregates, True)
+        return DeviceSweeps(
+            self.subchain, self.plan, self.colouring, self.patient_sweeps, engine, weights, shift, aggregates
+        )
 
 
 class _Sweeps(SweptFactors):
+    graphs = HostGraphs()
+
     def __init__(self, solver: GaussSeidelSolver, engine: CpuEngine, weights: Vectors, shift: Scalars | None) -> None:
-        super().__init__(solver.subchain, solver.plan, engine, weights)
-        self.solver, self.shifted, self.patience = solver, shift is not None, solver.patient_sweeps
+        super().__init__(solver.subchain, solver.plan, engine, weights, shift, partial(solver.aggregates, False))
+        self.solver, self.patience = solver, solver.patient_sweeps
+        self._swept = np.zeros((len(weights), 1, LANES), bool)
         size = solver.subchain.size
         store = engine.workspace(solver, (len(weights), _VECTORS, size + 1, LANES), lambda values: None)
         self.spare, self.groups, mixture = store[0, -3:], [], extrapolation.Mixture.empty()
@@ -125,10 +142,15 @@ class _Sweeps(SweptFactors):
     def resolve(self, vectors: Sequence[Vectors], on_row: bool) -> list[Vectors]:
         if not on_row:
             return [vector * np.nan for vector in vectors]
-        return [
-            self.times(np.maximum(x, 0.0)) - self.times(np.maximum(-x, 0.0)) if (x < 0).any() else self.times(x)
-            for x in vectors
-        ]
+
+        def times(start: Vectors) -> Vectors:
+            found = self.times(start)
+            return self.mended(start, found) if self.can_be_left and not self._swept.all() else found
+
+        return [times(np.maximum(x, 0.0)) - times(np.maximum(-x, 0.0)) if (x < 0).any() else times(x) for x in vectors]
+
+    def swept(self) -> Flags:
+        return self._swept
 
     def latest_times(self) -> Vectors:
         return np.stack([work.times[self.plan.positions] for work in self.groups])
@@ -149,6 +171,7 @@ class _Sweeps(SweptFactors):
                 kept = work.times[:, settled], work.inflow[:, settled]
             np.take(work.times, self.plan.positions, axis=0, out=out[group], mode="clip")
             out[group][:, ~settled] = np.nan
+            self._swept[group] = settled
         return out
 
     def _checked(self, work: Workspace, pending: np.ndarray) -> np.ndarray:

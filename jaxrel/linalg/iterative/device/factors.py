@@ -1,15 +1,16 @@
 """Solves by sweeps on a device, stage by stage."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrel.linalg.arrays import Scalars, Vectors
+from jaxrel.linalg.arrays import Flags, Scalars, Vectors
 from jaxrel.linalg.engine import Engine, ones
 from jaxrel.linalg.iterative.device.colouring import COLOURS, Colouring
+from jaxrel.linalg.iterative.device.graphs import DeviceGraphs
 from jaxrel.linalg.iterative.device.stage import Stage
 from jaxrel.linalg.iterative.device.sweeping import Moves
 from jaxrel.linalg.iterative.factors import SweptFactors
@@ -23,6 +24,8 @@ from jaxrel.symbolic.segments import take
 
 
 class DeviceSweeps(SweptFactors):
+    graphs = DeviceGraphs()
+
     def __init__(
         self,
         subchain: SparseSubchain,
@@ -32,9 +35,10 @@ class DeviceSweeps(SweptFactors):
         engine: Engine,
         weights: Vectors,
         shift: Scalars | None,
+        aggregates: Callable[[], bool],
     ) -> None:
-        super().__init__(subchain, plan, engine, weights)
-        self.colouring, self.patience, self.shifted = colouring, patience, shift is not None
+        super().__init__(subchain, plan, engine, weights, shift, aggregates)
+        self.colouring, self.patience = colouring, patience
 
         def by_state(rates: Operator) -> jax.Array:
             found = engine.contract(rates, Product.RIGHT, ones(engine, weights), weights)
@@ -50,6 +54,8 @@ class DeviceSweeps(SweptFactors):
         times = lax.map(self._solve, parts)
         if not self.shifted:
             self._start, self._times = parts[-2], times[-2]
+        if self.can_be_left:
+            times = lax.map(lambda pair: self.mended(pair[0][None], pair[1][None])[0], (parts, times))
         return [times[None, index] - times[None, index + 1] for index in range(0, len(parts), 2)]
 
     def times(self, start: Vectors) -> Vectors:
@@ -58,6 +64,9 @@ class DeviceSweeps(SweptFactors):
 
     def latest_times(self) -> Vectors:
         return self._times[None]
+
+    def swept(self) -> Flags:
+        return ~jnp.isnan(self._times.sum(axis=0))[None, None]
 
     def values(self, reward: Vectors, mode: int) -> Vectors:
         colouring, moves, reward = self.colouring, self._moves(False), reward[0]

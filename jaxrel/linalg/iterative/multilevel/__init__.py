@@ -1,0 +1,1 @@
+"""Aggregation across weak couplings, for the designs on which sweeps stall."""
