@@ -10,6 +10,7 @@ from typing import Any
 from jaxrel.cli.terminal import Exit, print_table, tell
 from jaxrel.config import Config, load_config
 from jaxrel.config.document.inputs import split_name
+from jaxrel.config.fields.section import Caution
 from jaxrel.errors import ConfigError, suggestion
 from jaxrel.expressions.evaluation import parse_assignment
 from jaxrel.progress import doing
@@ -33,7 +34,7 @@ def tell_approximations(config: Config, swept: Sequence[str] = ()) -> None:
         reshaped |= {use.path[0] for use in config.uses if use.structural}
     for note in config.notes():
         if split_name(note.partition(":")[0])[0] not in reshaped:
-            tell(f"note: {note}")
+            tell(f"{'warning' if isinstance(note, Caution) else 'note'}: {note}")
 
 
 def export(options: Namespace) -> Exit:

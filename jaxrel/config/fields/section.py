@@ -47,6 +47,10 @@ class Declared(NamedTuple):
     follows: bool = False  # whether, left out of the config, it is computed from other continuous keys
 
 
+class Caution(str):
+    """A remark that is shown as a warning, since the results are unlikely to be those that are meant."""
+
+
 class Truncation(NamedTuple):
     """A key that leaves states out of the chain, and the gauge of the states at the edge of those that are kept."""
 
@@ -99,7 +103,7 @@ class ModelConfig(Section):
         return None
 
     def remarks(self) -> Sequence[str]:
-        """Notes of the form "key: text" on what is allowed but may be a slip."""
+        """Notes of the form "key: text" on what is allowed but may be a slip. Some may be a `Caution`."""
         return ()
 
     def check_states(self) -> None:

@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+import jaxrel
 from jaxrel.config import load_config
 from jaxrel.errors import ConfigError
 from jaxrel.models.components import independent_sets, joint_chain
@@ -72,6 +73,35 @@ def test_diagrams():
 def test_a_group_that_up_leaves_out_is_noted():
     assert not load_config(PLANT).notes()
     assert "up: leaves out 'valve'" in load_config(PLANT, {"up": "pumps or grid"}).notes()[0]
+
+
+@pytest.mark.parametrize(
+    ("changes", "key", "cause"),
+    [
+        ({"group.grid.fails_to_start": 0.03}, "group.grid.fails_to_start", "backs_up"),
+        ({"group.pumps.standby_rate": 0.03}, "group.pumps.standby_rate", "ever waits"),
+        ({"group.valve.mode[1].beta": 0.1}, "group.valve.mode[1].beta", "only one runs"),
+        ({"group.grid.per_repair": 1}, "group.grid.per_repair", "no repair"),
+        ({"group.grid.per_overhaul": 1}, "group.grid.per_overhaul", "no overhaul_every"),
+        ({"group.grid.overhaul_every": 1}, "group.grid.overhaul_every", "do not age"),
+        ({"group.valve.mode": []}, "group.valve.repair", "never fails"),
+        ({"group.grid.mode": [{"rate": 1, "test_every": 2}]}, "group.grid.mode[1].test_every", "neither repaired"),
+        ({"max_failed": 5}, "max_failed", "no more units"),
+    ],
+)
+def test_a_key_that_cannot_act_gets_a_warning(changes, key, cause):
+    with pytest.warns(UserWarning, match=rf"{re.escape(key)}: has no effect, as .*{cause}") as caught:
+        jaxrel.load(PLANT, changes)
+    assert len(caught) == 1
+
+
+def test_an_overhaul_is_said_not_to_reveal_hidden_failures():
+    aged = {"life": {"family": "erlang", "phases": 2, "mean": 9e4}, "overhaul_every": 43800, "repair": TIME}
+    config = load_config(PLANT, {"group.grid": aged | {"mode": [{"rate": 1e-6, "test_every": 175200}]}})
+    assert config.notes() == [
+        "group.grid.overhaul_every: an overhaul does not reveal the hidden failures of mode[1]; "
+        "only its test does, so set test_every = 43800 if the overhaul would find them"
+    ]
 
 
 def test_independent_sets():
