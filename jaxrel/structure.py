@@ -62,7 +62,7 @@ class Structure:
             return Described(shapes, tape, found, add_calendar(found, tape))
         for part in found.parts:
             check_chain(part.chain)
-        return Described(shapes, tape, found.outline, add_calendar(found.outline, tape), found)
+        return Described(shapes, tape, found.outline, None, found)
 
     def joint(self, until_failure: bool = False) -> "Structure":
         """The same system as one chain. With `until_failure`, that may serve for first failure alone."""

@@ -7,6 +7,7 @@ readouts. The rate is a node of its own, so the exact solve can take the jumps o
 import math
 from collections.abc import Sequence
 from fractions import Fraction
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from jaxrel.symbolic import ONE, Number, Sparse, Symbol, Tape
 from jaxrel.symbolic.tape import Operation, operand
 
 _SAME_RATIO = 1e-9  # how nearly a ratio of intervals must be a fraction
+_FINEST_TICK = 10_000  # parts of the shortest interval, in which those of other chains are measured
 
 
 class Timetable(NamedTuple):
@@ -35,15 +37,57 @@ class Timetable(NamedTuple):
         return self.ends[:, None] % np.array(self.intervals) == 0
 
 
-def common_period(ratios: Sequence[float], place: str) -> tuple[tuple[int, ...], np.ndarray]:
-    """Intervals in these ratios as whole numbers, and the times of their occasions within one period."""
-    most = limits.MAX_OCCASIONS
+class Fold(NamedTuple):
+    """One chain's period, cut into `layers` equal pieces that are laid on each other. Times are in whole ticks."""
+
+    length: int
+    layers: int
+    begins: np.ndarray  # where an occasion of any layer falls, ascending from 0
+
+
+def folds(timetables: Sequence[Timetable], copies: Sequence[int]) -> tuple[list[Fold], int]:
+    """For the long run of independent chains: the fold of each calendar, and the ticks after which all folds repeat.
+
+    Take a time at random. Given its remainder by the least common multiple of the pairwise greatest common divisors
+    of the periods, its remainders by the periods are independent (the Chinese remainder theorem). So each chain can
+    be averaged over all the times with that remainder before the chains are multiplied. A weekly and a 20-year test
+    then share one day, where their common period is 140 years.
+    """
+    sizes = [operand(timetable.period)[0] / timetable.units for timetable in timetables]
+    scales = _whole_numbers(sizes, _FINEST_TICK)
+    if scales:
+        periods = [scale * timetable.units for scale, timetable in zip(scales, timetables, strict=True)]
+        listed = [period for period, count in zip(periods, copies, strict=True) for _ in range(min(count, 2))]
+        shared = math.lcm(*(math.gcd(*pair) for pair in combinations(listed, 2)))
+        found = []
+        for scale, period, timetable in zip(scales, periods, timetables, strict=True):
+            length = math.gcd(period, shared)
+            found.append(Fold(length, period // length, np.unique(timetable.ends * scale % length)))
+        spans = max(len(fold.begins) * max(fold.layers, shared // fold.length) for fold in found)
+        if spans <= limits.MAX_FOLDED_OCCASIONS:
+            return found, shared
+    ratios = ", ".join(dict.fromkeys(f"{operand(timetable.period)[0]:g}" for timetable in timetables))
+    raise LimitError(
+        f"test_every: the long run of calendars that repeat after {ratios} needs more than "
+        f"{limits.MAX_FOLDED_OCCASIONS:,} occasions, which is the limit; round the intervals, to whole days for example"
+    )
+
+
+def _whole_numbers(ratios: Sequence[float], most: int) -> tuple[int, ...]:
+    """The least whole numbers in these ratios, if each over the smallest is a fraction with at `most` this below."""
     exact = [ratio / min(ratios) for ratio in ratios]
     fractions = [Fraction(ratio).limit_denominator(most) for ratio in exact]
     scale = math.lcm(*(fraction.denominator for fraction in fractions))
-    intervals = tuple(int(fraction * scale) for fraction in fractions)
-    units = math.lcm(*intervals)
-    if units <= most * min(intervals) and np.allclose(list(map(float, fractions)), exact, _SAME_RATIO, 0):
+    if not np.allclose(list(map(float, fractions)), exact, _SAME_RATIO, 0):
+        return ()
+    return tuple(int(fraction * scale) for fraction in fractions)
+
+
+def common_period(ratios: Sequence[float], place: str) -> tuple[tuple[int, ...], np.ndarray]:
+    """Intervals in these ratios as whole numbers, and the times of their occasions within one period."""
+    most = limits.MAX_OCCASIONS
+    intervals = _whole_numbers(ratios, most)
+    if intervals and (units := math.lcm(*intervals)) <= most * min(intervals):
         ends = np.unique(np.concatenate([np.arange(step, units + 1, step) for step in intervals]))
         if len(ends) <= most:
             return intervals, ends

@@ -1,6 +1,7 @@
 """One design as JAX traces it: the values of its nodes, and whether anything went wrong."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,11 +11,12 @@ import numpy as np
 from jaxrel.chain.builder import Passage
 from jaxrel.linalg.solver import NEGLIGIBLE, Solver
 from jaxrel.measures.calendar import period_of
-from jaxrel.measures.means import MeansQuery, by_complements, snapped, solve_means
+from jaxrel.measures.means import MeansQuery, by_complements, plain_means, snapped, solve_means
 from jaxrel.measures.prepared import Prepared
 from jaxrel.measures.readout import Readout
 from jaxrel.solve.calendar.period import Period
 from jaxrel.solve.long_run import LongRun
+from jaxrel.solve.loops import TRACED, OuterEngine
 from jaxrel.solve.primitive import solve
 from jaxrel.solve.transient.evolution import Evolution
 from jaxrel.solve.transient.forward import evolve, through_jacobian
@@ -24,15 +26,17 @@ from jaxrel.symbolic.tape import operand
 
 
 class Design:
-    """`inputs` has a flat vector for each of the prepared shapes."""
+    """`inputs` has a flat vector for each of the prepared shapes. The eager engine serves for the long run alone."""
 
-    def __init__(self, prepared: Prepared, backend: str, inputs: Sequence[jax.Array]) -> None:
-        self.prepared, self.backend, self.inputs = prepared, backend, inputs
-        self.faults = prepared.faults(jnp, jax.lax.stop_gradient(inputs), lambda value: value)
-        self.unsolved = jnp.array(False)
+    def __init__(
+        self, prepared: Prepared, backend: str, inputs: Sequence[jax.Array], engine: OuterEngine = TRACED
+    ) -> None:
+        self.prepared, self.backend, self.inputs, self.engine, self.xp = prepared, backend, inputs, engine, engine.xp
+        self.faults = prepared.faults(self.xp, engine.frozen(inputs), lambda value: value)
+        self.unsolved = self.xp.array(False)
 
     def values(self, nodes: np.ndarray) -> jax.Array:
-        return evaluate(self.prepared.tape, nodes, self.inputs, jnp, jax.lax.stop_gradient)
+        return evaluate(self.prepared.tape, nodes, self.inputs, self.xp, self.engine.frozen)
 
     def numbers(self, numbers: Sequence[Number]) -> jax.Array:
         terms = np.reshape([operand(number) for number in numbers], (-1, 2))
@@ -40,11 +44,11 @@ class Design:
 
     def weights(self, solver: Solver) -> jax.Array:
         """NaN for an invalid design, on which no solver then spends time."""
-        return jnp.where(self.faults[1].any(), jnp.nan, self.values(solver.subchain.nodes))
+        return self.xp.where(self.faults[1].any(), np.nan, self.values(solver.subchain.nodes))
 
     def solved(self, sums: jax.Array) -> jax.Array:
         """Take note of whether a solver gave up."""
-        self.unsolved |= jnp.isnan(sums).any()
+        self.unsolved |= self.xp.isnan(sums).any()
         return sums
 
     def means(
@@ -55,14 +59,15 @@ class Design:
         Each of `groups` picks one measure, or a vector of them. Only the groups that are in use are differentiated.
         """
         if self.prepared.timetable:
-            sums = self.forward(lambda design, _: design.period(solver, readout).long_run()[0], jnp.zeros(0))
+            sums = self.forward(lambda design, _: design.period(solver, readout).long_run()[0], np.zeros(0))
             if solver.subchain.closed:
                 sums = by_complements(sums, len(readout.nodes), readout.sets, 1.0)
-            measures = readout.combine(jnp, sums, self.values(readout.nodes))
+            measures = readout.combine(self.xp, sums, self.values(readout.nodes))
             return [measures[group] for group in groups]
         operator, given = (None, ()) if start is None else (self.prepared.states(solver).operator, (start,))
         query = MeansQuery(solver, readout, operator, groups, self.backend)
-        found, total = solve_means(query, self.values(readout.nodes), self.weights(solver), *given)
+        solved = solve_means if self.engine.traces else partial(plain_means, self.engine)
+        found, total = solved(query, self.values(readout.nodes), self.weights(solver), *given)
         self.solved(total)
         return found
 
@@ -70,7 +75,7 @@ class Design:
         """For a chain with a calendar."""
         assert self.prepared.timetable
         length = self.numbers([self.prepared.timetable.period])[0]
-        return period_of(self.prepared, self.backend, solver, readout, self.weights(solver), length)
+        return period_of(self.engine, self.prepared, self.backend, solver, readout, self.weights(solver), length)
 
     def sojourn(self, solver: Solver, readout: Readout) -> jax.Array:
         """Long-run means as one vector, however long, whose derivatives are accurate in absolute terms."""
@@ -93,10 +98,12 @@ class Design:
         flow = jnp.zeros(len(arrivals.starts) - 1).at[entered].set(rates)
         return flow / jnp.where(flow.sum() > 0, flow.sum(), 1.0), flow.sum() > 0
 
-    def forward(self, function: Callable[..., jax.Array], times: jax.Array, *others: jax.Array) -> jax.Array:
-        """`function(design, times, *others)`, which may evolve the chain but must not depend on a cost."""
+    def forward(self, function: Callable[..., Any], times: Any, *others: Any, of_costs: bool = False) -> jax.Array:
+        """`function(design, times, *others)`, which may evolve the chain. Unless it is `of_costs`, none may enter."""
+        if not self.engine.traces:
+            return self.solved(function(self, times, *others))
         prepared, backend, count = self.prepared, self.backend, len(others) + 1
-        costs = [name in prepared.cost_only for name, _ in prepared.shapes]
+        costs = [name in prepared.cost_only and not of_costs for name, _ in prepared.shapes]
         inputs = [jax.lax.stop_gradient(x) if cost else x for x, cost in zip(self.inputs, costs, strict=True)]
 
         def of_inputs(*given: jax.Array) -> jax.Array:

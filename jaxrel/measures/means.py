@@ -14,7 +14,7 @@ from jaxrel.measures.readout import Readout
 from jaxrel.solve.gradient_primitive import solve_gradients
 from jaxrel.solve.gradients import Gradients
 from jaxrel.solve.long_run import LongRun
-from jaxrel.solve.primitive import solve
+from jaxrel.solve.loops import TRACED, OuterEngine
 
 Found = tuple[list[jax.Array], jax.Array]  # each group's measures, and a number that is NaN if the solver gave up
 
@@ -32,11 +32,18 @@ class MeansQuery(NamedTuple):
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve_means(query: MeansQuery, scales: jax.Array, *operands: jax.Array) -> Found:
     """`scales` are the values of the readout's nodes; `operands` are the weights, and those of a start if given."""
-    return _measures(query, _sums(query, operands), scales)
+    return plain_means(TRACED, query, scales, *operands)
+
+
+def plain_means(engine: OuterEngine, query: MeansQuery, scales: Any, *operands: Any) -> Found:
+    """The same, with no rule for derivatives."""
+    return _measures(query, _sums(engine, query, operands), scales)
 
 
 def snapped(values: jax.Array, where: Any, to: Any) -> jax.Array:
     """Replace the values that are only rounding away from `to`, and keep their derivatives."""
+    if isinstance(values, np.ndarray):
+        return np.where(where, to, values)
     return jnp.where(where, values - jax.lax.stop_gradient(values) + to, values)
 
 
@@ -45,20 +52,22 @@ def by_complements(found: jax.Array, count: int, sets: np.ndarray, whole: Any) -
 
     The derivative of a probability near 1 is the small sum of large terms, so it is taken from its complement.
     """
+    if isinstance(found, np.ndarray):
+        return found[:count]
     own, index = found[sets], np.arange(count)
     likely = jnp.where(own > whole / 2, snapped(whole - found[count:], True, jax.lax.stop_gradient(own)), own)
     index[sets] = count + np.arange(len(sets))
     return jnp.concatenate([found[:count], likely])[index]
 
 
-def _sums(query: MeansQuery, operands: Any) -> jax.Array:
-    return solve(LongRun.sojourn(query.solver, query.readout.operator, query.start), query.backend, *operands)
+def _sums(engine: OuterEngine, query: MeansQuery, operands: Any) -> jax.Array:
+    return engine.solve(LongRun.sojourn(query.solver, query.readout.operator, query.start), query.backend, *operands)
 
 
 def _measures(query: MeansQuery, sums: jax.Array, scales: jax.Array) -> Found:
     if query.solver.subchain.closed:
         sums = snapped(sums, abs(sums) < NEGLIGIBLE, 0.0)
-    measures = query.readout.combine(jnp, sums, scales)
+    measures = query.readout.combine(sums.__array_namespace__(), sums, scales)
     return [measures[group] for group in query.groups], sums.sum()
 
 
@@ -67,7 +76,7 @@ def _tangent(query: MeansQuery, primals: Any, tangents: Any) -> tuple[Found, Fou
     (scales, *operands), (scale_change, *changes) = primals, tangents
     gradients: list[jax.Array] = []
     if all(isinstance(change, SymbolicZero) for change in changes):
-        sums = _sums(query, operands)
+        sums = _sums(TRACED, query, operands)
     else:
         task = Gradients(
             query.solver, query.readout.operator, query.readout.spans(np.hstack(query.groups)), query.start

@@ -54,7 +54,7 @@ class Prepared:
 
         def make() -> Solver:
             method = self._config.sections.solver_method
-            solver = choose_solver(self.chain, passage, self._moves, self._typical, self._thorough, method)
+            solver = choose_solver(self.chain, passage, self._moves, self.typical, self._thorough, method)
             solver.sees_repeats = bool(self.cost_only)
             return solver
 
@@ -140,7 +140,7 @@ class Prepared:
 
         return self.once(name, make)
 
-    def _typical(self, nodes: np.ndarray) -> np.ndarray:
+    def typical(self, nodes: np.ndarray) -> np.ndarray:
         """The values of nodes at the config's own inputs, or a guess where it gives none of the right shape."""
         inputs = []
         for name, shape in self.shapes:

@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrel.catalogue import BREAK_EVEN
@@ -38,14 +37,14 @@ def stationary_measures(
         found.update(dict(zip(gauges, until, strict=True)))
     if timed := [name for name in needed if name in chain.mean_times]:
         times = design.numbers([chain.mean_times[name] for name in timed])
-        found[timed] = jnp.where(times > NEVER, jnp.inf, times)
+        found[timed] = design.xp.where(times > NEVER, np.inf, times)
     if BREAK_EVEN in needed:
         found[BREAK_EVEN] = break_even_time(design)
     for name, (formula, arguments) in chain.derived.items():
         if name in needed:
             numbers = iter(design.numbers([argument for argument in arguments if not isinstance(argument, str)]))
             values = [found[argument] if isinstance(argument, str) else next(numbers) for argument in arguments]
-            found[name] = jnp.asarray(formula(*values), float)
+            found[name] = design.xp.asarray(formula(*values), float)
     return found
 
 
@@ -73,4 +72,5 @@ def _until(design: Design, passage: Passage, gauges: Sequence[str]) -> list[jax.
     solver = design.prepared.solver(passage)
     start, defined = design.start_of(passage)
     totals = design.means(solver, design.prepared.readout(solver, gauges), [*range(len(gauges))], start)
-    return [jnp.where(defined, jnp.where(abs(x) > FOREVER, jnp.sign(x) * jnp.inf, x), jnp.nan) for x in totals]
+    xp = design.xp
+    return [xp.where(defined, xp.where(abs(x) > FOREVER, xp.sign(x) * np.inf, x), np.nan) for x in totals]

@@ -1,24 +1,112 @@
-"""Loops that may begin from constants under a `shard_map`, where a carry must vary over the same axes throughout."""
+"""The arrays and loops of what runs around the solves: traced by JAX, or at once in NumPy.
+
+Traced loops may begin from constants under a `shard_map`, where a carry must vary over the same axes throughout.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from operator import itemgetter
+from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxrel.linalg.engine import Carry
+from jaxrel.linalg.engine import Carry, HostControl
+from jaxrel.linalg.operators import Linear, Operator, Product
 from jaxrel.linalg.xla import XlaEngine
+from jaxrel.solve.host import run_on_host
+from jaxrel.solve.primitive import solve
 from jaxrel.solve.sharding import varying_axes
+from jaxrel.solve.task import Task
 
 
-class OuterEngine(XlaEngine):
-    """For what runs outside the solvers' primitive, and so sees those axes."""
+class TracedEngine(XlaEngine):
+    """One design in JAX operations, which can be batched and differentiated."""
+
+    traces = True
 
     def loop(self, going: Callable[[Carry], Any], body: Callable[[Carry], Carry], state: Carry) -> Carry:
         return while_loop(going, body, state)
 
     def repeat(self, count: int, body: Callable[[Carry], Carry], state: Carry) -> Carry:
         return super().repeat(count, body, _steady(body, state))
+
+    def scan(self, step: Callable, state: Carry, rows: Any, reverse: bool = False) -> tuple[Carry, Any]:
+        return scan(step, state, rows, reverse)
+
+    def counted(self, count: int, body: Callable[[Any, Carry], Carry], state: Carry) -> Carry:
+        return lax.fori_loop(0, count, body, _steady(lambda state: body(0, state), state))
+
+    def map(self, function: Callable[..., Any], count: int, *arguments: Any) -> Any:
+        """`function` of each of `count` rows of the arguments."""
+        return jax.vmap(function, axis_size=count)(*arguments)
+
+    def frozen(self, value: Any) -> Any:
+        return lax.stop_gradient(value)
+
+    def set_at(self, array: Any, index: Any, values: Any) -> Any:
+        """The array must not be used again."""
+        return array.at[index].set(values, unique_indices=True)
+
+    def add_at(self, array: Any, index: Any, values: Any) -> Any:
+        """Likewise, and an index may repeat."""
+        return array.at[index].add(values)
+
+    def product(self, operator: Linear, which: Product, one: Any, two: Any) -> Any:
+        return self.contract(operator, which, one[None, :, None], two[None, :, None])[0, :, 0]
+
+    def solve(self, task: Task, backend: str, *operands: Any) -> Any:
+        return solve(task, backend, *operands)
+
+
+class EagerEngine(HostControl):
+    """The same in NumPy, for one plain design whose program would take far longer to compile than to run."""
+
+    traces = False
+
+    def scan(self, step: Callable, state: Carry, rows: Any, reverse: bool = False) -> tuple[Carry, Any]:
+        order, results = slice(None, None, -1 if reverse else 1), []
+        for row in list(zip(*rows, strict=True) if isinstance(rows, tuple) else rows)[order]:
+            state, result = step(state, row)
+            results.append(result)
+        return state, _stacked(results[order])
+
+    def counted(self, count: int, body: Callable[[Any, Carry], Carry], state: Carry) -> Carry:
+        for turn in range(count):
+            state = body(turn, state)
+        return state
+
+    def map(self, function: Callable[..., Any], count: int, *arguments: Any) -> Any:
+        return _stacked([function(*jax.tree.map(itemgetter(row), arguments)) for row in range(count)])
+
+    def frozen(self, value: Any) -> Any:
+        return value
+
+    def set_at(self, array: Any, index: Any, values: Any) -> Any:
+        array[index] = values
+        return array
+
+    def add_at(self, array: Any, index: Any, values: Any) -> Any:
+        np.add.at(array, index, values)
+        return array
+
+    def product(self, operator: Linear, which: Product, one: Any, two: Any) -> Any:
+        assert isinstance(operator, Operator)
+        starts, coefficients, first, second = operator.table(which)
+        owners = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        return np.bincount(owners, coefficients * one[first] * two[second], len(starts) - 1).astype(float)
+
+    def solve(self, task: Task, backend: str, *operands: Any) -> Any:
+        return run_on_host(task, *(operand[None] for operand in operands), repeated=False)[0]
+
+
+OuterEngine: TypeAlias = TracedEngine | EagerEngine
+TRACED, EAGER = TracedEngine(), EagerEngine()
+
+
+def _stacked(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.array(leaves), *trees)
 
 
 def while_loop(going: Callable[[Carry], Any], body: Callable[[Carry], Carry], state: Carry) -> Carry:
@@ -32,15 +120,11 @@ def scan(
     return lax.scan(step, state, rows, reverse=reverse)
 
 
-def counted(count: int, body: Callable[[Any, Carry], Carry], state: Carry) -> Carry:
-    return lax.fori_loop(0, count, body, _steady(lambda state: body(0, state), state))
-
-
 def _steady(body: Callable[[Carry], Carry], state: Carry) -> Carry:
     """The state, varying over every axis that the body brings into any part of it."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return state
-    state = jax.tree.map(jax.numpy.asarray, state)
+    state = jax.tree.map(jnp.asarray, state)
     types = [*map(jax.typeof, jax.tree.leaves(state)), *jax.make_jaxpr(body)(state).out_avals]
     axes = frozenset().union(*map(varying_axes, types))
 

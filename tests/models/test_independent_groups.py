@@ -183,3 +183,71 @@ def test_first_failure_of_a_large_plant_is_refused_and_left_out(tmp_path, capsys
     assert main(["eval", str(tmp_path / "plant.toml")]) == 0
     printed = capsys.readouterr()
     assert "importance.g49" in printed.out and "left out mean_time_to_failure" in printed.err
+
+
+def proof_tested(every, rate, fix=8.0, **keys):
+    return {"mode": [{"rate": rate, "test_every": every}], "repair": exponential(fix), **keys}
+
+
+def periodic_unit(every, rate, fix, times):
+    """The chance that one tested unit is down in the long run, from its closed form."""
+
+    def up(age, at_test):  # whatever is not up just after a test is in repair
+        mended = (np.exp(-rate * age) - np.exp(-age / fix)) / (1 - rate * fix)
+        return at_test * np.exp(-rate * age) + (1 - at_test) * mended
+
+    return 1 - up(times % every, up(every, 0) / (1 - up(every, 1) + up(every, 0)))
+
+
+@pytest.mark.parametrize("intervals", [(168, 8760, 175200), (168, 168, 8761), (730.5, 96, 1461)])
+def test_each_set_has_a_calendar_of_its_own(intervals):
+    """Against a Gauss rule on every piece of the whole common period."""
+    rates, tick = (3e-4, 1e-5, 2e-6), np.gcd.reduce([int(2 * every) for every in intervals]) / 2
+    groups = {
+        name: proof_tested(f"{every} * scale", rate) for name, every, rate in zip("abc", intervals, rates, strict=True)
+    }
+    system = jaxrel.load({"model": "components", "up": "a or b or c", "variables": {"scale": 1}, "group": groups})
+    nodes, weights = np.polynomial.legendre.leggauss(2 + int(tick // 2))
+    times = tick * (np.arange(np.lcm.reduce([int(x / tick) for x in intervals]))[:, None] + (nodes + 1) / 2)
+
+    def exact(scale):
+        down = [
+            periodic_unit(every, rate * scale, 8 / scale, times) for every, rate in zip(intervals, rates, strict=True)
+        ]
+        return (math.prod(down) @ weights).mean() / 2
+
+    def found(scale):
+        return system.stationary({"scale": scale}, ["unavailability"])["unavailability"]
+
+    np.testing.assert_allclose(found(1.0), exact(1.0), rtol=1e-6)
+    if tick == 24:
+        value, slope = jax.jit(lambda x: jax.jvp(found, (x,), (1.0,)), compiler_options=unoptimised_options())(1.0)
+        np.testing.assert_allclose([value, slope], [exact(1.0), (exact(1.0001) - exact(0.9999)) / 2e-4], rtol=1e-6)
+        assert "mean_time_to_failure" not in system.measures.stationary
+        with pytest.raises(LimitError, match=r"mean_time_to_failure needs all groups in one chain: .*no common period"):
+            system.stationary(measures=["mean_time_to_failure"])
+
+
+def test_totals_need_no_common_period():
+    groups = {"a": proof_tested(100, 1e-3, 1e-6), "b": proof_tested(100 * math.pi, 1e-3, 1e-6)}
+    system = jaxrel.load({"model": "components", "up": "a or b", "group": groups})
+    edges = np.sort([*range(0, 701, 100), 100 * math.pi, 200 * math.pi])
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    times = edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2
+    exact = (
+        np.diff(edges) / 2 @ (np.expm1(-1e-3 * (times % 100)) * np.expm1(-1e-3 * (times % (100 * math.pi)))) @ weights
+    )
+    found = system.transient({}, [700.0], ["unavailability_total"])["unavailability_total"]
+    np.testing.assert_allclose(found, exact, rtol=1e-6)
+
+
+def test_a_marched_set_is_folded_as_a_dense_one_is(monkeypatch):
+    monkeypatch.setattr(apart, "JOINT_STATES", 0)
+    config = {
+        "model": "components",
+        "up": "a or b",
+        "group": {"a": proof_tested(20, 1e-3), "b": proof_tested(30, 2e-3, units=2)},
+    }
+    dense = jaxrel.load(config).stationary({}, ["unavailability", "outage_rate"])
+    monkeypatch.setattr("jaxrel.measures.calendar.prefers_dense", lambda _, solver: solver.subchain.size < 4)
+    assert_close(jaxrel.load(config).stationary({}, ["unavailability", "outage_rate"]), dense, rtol=1e-6)

@@ -64,7 +64,7 @@ def exact_channels(count, rate, interval, time):
 
 @pytest.fixture(params=["dense", "marched"])
 def method(request, monkeypatch):
-    monkeypatch.setattr("jaxrel.measures.calendar.DENSE_STATES", 100 * (request.param == "dense"))
+    monkeypatch.setattr("jaxrel.measures.calendar.prefers_dense", lambda *_: request.param == "dense")
     return request.param
 
 
@@ -87,6 +87,50 @@ def test_values_and_gradients_of_tested_channels_down_to_rare_events(method):
                 change = (exact_channels(4, *point * (1 + unit * step), time) - here) / step
                 sizes = abs(here[[0, 0, *range(2, 8)]]).astype(float)
                 assert (abs(slope[:, axis] * float(point[axis]) - change.astype(float)) <= 1e-6 * sizes).all()
+
+
+def voted(units, needed):
+    channels = {"units": units, "needed": needed, "mode": [{"rate": "rate", "test_every": "every"}]}
+    channels["repair"] = {"family": "exponential", "mean": "fix"}
+    variables = {"every": 8760, "rate": 1e-5, "fix": 8}
+    return jaxrel.load({"model": "components", "variables": variables, "group": {"a": channels}})
+
+
+def exact_voted(units, needed, every, rate, fix):
+    """The channels are independent, so the vote follows from the periodic state of one."""
+
+    def up(age, at_test):
+        mended = (mpmath.exp(-rate * age) - mpmath.exp(-age / fix)) / (1 - rate * fix)
+        return at_test * mpmath.exp(-rate * age) + (1 - at_test) * mended
+
+    at_test = up(every, 0) / (1 - up(every, 1) + up(every, 0))
+
+    def down(age):
+        sound = up(age, at_test)
+        return sum(mpmath.binomial(units, k) * sound**k * (1 - sound) ** (units - k) for k in range(needed))
+
+    return mpmath.quad(down, [0, fix, 8 * fix, 64 * fix, every]) / every
+
+
+def test_second_derivatives_of_the_long_run():
+    system = voted(3, 2)
+    hessian = jax.hessian(lambda x: system.stationary({"every": x[0], "rate": x[1]})["unavailability"])
+    with mpmath.workdps(25):
+        exact = [
+            mpmath.diff(lambda t, r: exact_voted(3, 2, t, r, 8), (8760, 1e-5), n) for n in [(2, 0), (1, 1), (0, 2)]
+        ]
+    np.testing.assert_allclose(hessian(np.array([8760, 1e-5]))[[0, 0, 1], [0, 1, 1]], np.array(exact, float), rtol=1e-8)
+
+
+def test_a_stiff_calendar_of_hundreds_of_states_is_solved():
+    found = voted(26, 1).stationary({"rate": 1e-4, "fix": 1e-3}, ["unavailability"])["unavailability"]
+    np.testing.assert_allclose(found, float(exact_voted(26, 1, 8760, 1e-4, 1e-3)), rtol=1e-9)
+
+
+def test_a_march_settles_where_the_averaged_chain_is_far_off(monkeypatch):
+    monkeypatch.setattr("jaxrel.measures.calendar.prefers_dense", lambda *_: False)
+    found = voted(26, 1).stationary({"rate": 1e-4}, ["unavailability"])["unavailability"]
+    np.testing.assert_allclose(found, float(exact_voted(26, 1, 8760, 1e-4, 8)), rtol=1e-6)
 
 
 def test_a_time_on_an_occasion_is_just_after_it_and_a_far_one_costs_nothing():
@@ -132,7 +176,7 @@ def dense_walk(rates, jumps, kept, time):
     return law, spent, count
 
 
-@pytest.mark.parametrize(("seed", "backend"), [(0, "cpu"), (1, "cpu")])
+@pytest.mark.parametrize(("seed", "backend"), [(0, "cpu"), (1, "cpu"), (1, "xla")])
 def test_two_intervals_and_jumps_that_may_fail_the_system(seed, backend, method):
     random, up = np.random.default_rng(seed), np.arange(7) < 6
     rates, *jumps = random.random((3, 7, 7)) * (random.random((3, 7, 7)) < 0.5) / 7

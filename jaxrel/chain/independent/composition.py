@@ -36,14 +36,14 @@ class Joint(NamedTuple):
     """
 
     build: Callable[..., Chain]
-    states: Callable[..., int]  # a quick upper bound
+    states: Callable[..., float]  # a quick upper bound; infinite if it cannot be built for another reason
     require: Callable[..., None]  # raises `LimitError` at once if it is too large, and says what to change
 
 
 class Composition:
     """Independent parts, and the formula that says when the system is up.
 
-    `outline` is a chain that is never solved. It has the names of all measures and the common calendar, and a model
+    `outline` is a chain that is never solved. It has the names of all measures and all occasions, and a model
     may `derive` more on it. A name that several parts have stands for their sum.
 
     Args:

@@ -1,21 +1,21 @@
-"""Long-run means of a composed system. With a calendar they are averages of products over the common period."""
+"""Long-run means of a composed system. With several calendars they are averages over time of products."""
 
 from collections.abc import Sequence
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrel.catalogue import DOWN
+from jaxrel.chain.calendar import Fold, folds
 from jaxrel.measures.calendar import period_of
 from jaxrel.measures.composed.parts import added, earned, fastest_rate, multiplied, products, read_period
-from jaxrel.measures.composed.prepared import Batch, Composed
-from jaxrel.measures.composed.quadrature import integrate
+from jaxrel.measures.composed.prepared import Composed
+from jaxrel.measures.composed.quadrature import Occasions, integrate
 from jaxrel.measures.design import Design
+from jaxrel.measures.readout import Readout
 from jaxrel.measures.rows import Rows
-from jaxrel.solve.transient.forward import through_jacobian
-from jaxrel.symbolic.tape import operand
+from jaxrel.solve.calendar.period import Period
 
 
 def composed_means(design: Design, prepared: Composed, names: Sequence[str]) -> Rows:
@@ -28,16 +28,11 @@ def composed_means(design: Design, prepared: Composed, names: Sequence[str]) -> 
     # The average of a product is the product of the averages unless two of its factors vary.
     varying = sum(len(batch.members) for batch in prepared.batches if batch.prepared.timetable)
     if system and varying > 1:
-        backend = design.backend
-        averages = through_jacobian(
-            jax.jit(lambda *x: _averages(Design(prepared, backend, x), prepared, system, own, rows))
-        )
-        values = design.solved(averages(*design.inputs))
+        values = _averages(design, prepared, system, own, rows)
     else:
         means = [b.each(design, partial(_means, asked)) for b, asked in zip(prepared.batches, rows, strict=True)]
-        values = jnp.concatenate(
-            [*([multiplied(prepared, system, means)] if system else ()), added(prepared, own, means)]
-        )
+        of_system = [multiplied(design.engine, prepared, system, means)] if system else []
+        values = design.xp.concatenate([*of_system, added(design.engine, prepared, own, means)])
     found = Rows({(*system, *own): values[:, 0]})
     if "profit_rate" in found:
         found["profit_rate"] += earned(design, prepared, found.get("availability"), found.get(DOWN))
@@ -46,7 +41,7 @@ def composed_means(design: Design, prepared: Composed, names: Sequence[str]) -> 
 
 def _means(names: list[str], part: Design) -> jax.Array:
     if not names:
-        return jnp.zeros((0, 1))
+        return part.xp.zeros((0, 1))
     solver = part.prepared.solver()
     return part.means(solver, part.prepared.readout(solver, names), [np.arange(len(names))])[0][:, None]
 
@@ -54,52 +49,65 @@ def _means(names: list[str], part: Design) -> jax.Array:
 def _averages(
     design: Design, prepared: Composed, system: list[str], own: list[str], rows: list[list[str]]
 ) -> jax.Array:
-    """Time is counted in the timetable's units here, so that the nodes of the quadrature do not move with it."""
-    timetable = prepared.timetable
-    assert timetable
-    solved = [
-        batch.each(design, partial(_periodic, names)) if batch.prepared.timetable else None
-        for batch, names in zip(prepared.batches, rows, strict=True)
-    ]
-    means = [
-        periodic[0] if periodic else batch.each(design, partial(_means, names))
-        for batch, names, periodic in zip(prepared.batches, rows, solved, strict=True)
-    ]
+    def averaged(design: Design, _: jax.Array) -> jax.Array:
+        return _over_folds(design, prepared, system, own, rows)
 
-    def at(times: jax.Array) -> jax.Array:
+    return design.forward(averaged, np.zeros(0), of_costs="profit_rate" in own)
+
+
+def _over_folds(
+    design: Design, prepared: Composed, system: list[str], own: list[str], rows: list[list[str]]
+) -> jax.Array:
+    """Time is counted in the ticks of the folds here, so that the nodes of the quadrature do not move with it."""
+    engine, batches = design.engine, prepared.batches
+    timetables = {at: batch.prepared.timetable for at, batch in enumerate(batches) if batch.prepared.timetable}
+    found, ticks = folds(list(timetables.values()), [len(batches[at].members) for at in timetables])
+    fold_of, means, laws = dict(zip(timetables, found, strict=True)), [], {}
+    for at, (batch, names) in enumerate(zip(batches, rows, strict=True)):
+        if at in fold_of:
+            mean, laws[at] = batch.each(design, partial(_periodic, names, fold_of[at]))
+        else:
+            mean = batch.each(design, partial(_means, names))
+        means.append(mean)
+
+    def integrand(times: jax.Array) -> jax.Array:
         values = [
-            batch.each(design, partial(_within, names, _units(prepared, batch), times), periodic[1])
-            if periodic
-            else jnp.broadcast_to(mean, (*mean.shape[:2], len(times)))
-            for batch, names, periodic, mean in zip(prepared.batches, rows, solved, means, strict=True)
+            batch.each(design, partial(_within, rows[at], fold_of[at], times), laws[at])
+            if at in fold_of
+            else design.xp.broadcast_to(means[at], (*means[at].shape[:2], len(times)))
+            for at, batch in enumerate(batches)
         ]
-        return multiplied(prepared, system, values)
+        return multiplied(engine, prepared, system, values)
 
-    fastest = fastest_rate(design, prepared) * design.numbers([timetable.period])[0] / timetable.units
-    totals = integrate(at, len(system), jnp.full(1, float(timetable.units)), fastest, timetable, 1.0)
-    return jnp.concatenate([totals / timetable.units, added(prepared, own, means)])
-
-
-def _units(prepared: Composed, batch: Batch) -> int:
-    """The length of the batch's own period."""
-    assert prepared.timetable and batch.prepared.timetable
-    ratio = operand(batch.prepared.timetable.period)[0] / operand(prepared.timetable.period)[0]
-    return round(ratio * prepared.timetable.units)
+    first = next(iter(fold_of))
+    tick = batches[first].each(design, partial(_tick, fold_of[first]))[0]
+    steps = np.unique([(fold.length, begin) for fold in found for begin in fold.begins], axis=0).astype(float)
+    occasions, end = Occasions(*steps.T, 1.0), design.xp.full(1, float(ticks))
+    totals = integrate(engine, integrand, len(system), end, fastest_rate(design, prepared) * tick, occasions)
+    return design.xp.concatenate([totals / ticks, added(engine, prepared, own, means)])
 
 
-def _periodic(names: list[str], part: Design) -> tuple[jax.Array, jax.Array]:
-    """The means, and the law with which periods begin."""
-    solver = part.prepared.solver()
-    readout = part.prepared.readout(solver, names)
-    sums, law = part.period(solver, readout).long_run()
-    return read_period(part, readout, sums[:, None]), law
+def _tick(fold: Fold, part: Design) -> jax.Array:
+    assert part.prepared.timetable
+    return part.numbers([part.prepared.timetable.period])[0] / (fold.length * fold.layers)
 
 
-def _within(names: list[str], units: int, times: jax.Array, part: Design, law: jax.Array) -> jax.Array:
-    solver, timetable = part.prepared.solver(), part.prepared.timetable
-    assert timetable
-    readout, unit = part.prepared.readout(solver, names), part.numbers([timetable.period])[0] / units
-    period = period_of(
-        part.prepared, part.backend, solver, readout, part.weights(solver) * unit, jnp.array(1.0 * units)
+def _in_ticks(names: list[str], fold: Fold, part: Design) -> tuple[Readout, Period]:
+    solver, length = part.prepared.solver(), part.xp.array(1.0 * fold.length * fold.layers)
+    readout, weights = part.prepared.readout(solver, names), part.weights(solver)
+    # This scales the start too, which does no harm, as a long run is normalised.
+    return readout, period_of(
+        part.engine, part.prepared, part.backend, solver, readout, weights * _tick(fold, part), length
     )
-    return read_period(part, readout, period.evolve(law, times - jnp.floor(times[0] / units) * units)[0].T)
+
+
+def _periodic(names: list[str], fold: Fold, part: Design) -> tuple[jax.Array, jax.Array]:
+    """The means, and the laws from which the fold is read."""
+    readout, period = _in_ticks(names, fold, part)
+    sums, law = period.long_run()
+    return read_period(part, readout, sums[:, None]), period.folded_laws(law, fold)
+
+
+def _within(names: list[str], fold: Fold, times: jax.Array, part: Design, laws: jax.Array) -> jax.Array:
+    readout, period = _in_ticks(names, fold, part)
+    return read_period(part, readout, period.read_folded(laws, fold, times).T)

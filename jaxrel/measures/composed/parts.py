@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrel.catalogue import DOWN
@@ -14,7 +13,7 @@ from jaxrel.measures.composed.prepared import Composed
 from jaxrel.measures.design import Design
 from jaxrel.measures.means import by_complements
 from jaxrel.measures.readout import Readout
-from jaxrel.solve.calendar.period import product
+from jaxrel.solve.loops import OuterEngine
 
 
 def products(prepared: Composed, names: Sequence[str]) -> list[str]:
@@ -25,35 +24,35 @@ def products(prepared: Composed, names: Sequence[str]) -> list[str]:
     return [name for name in own if name in names or (earns and name in own[:2])]
 
 
-def multiplied(prepared: Composed, names: Sequence[str], found: Sequence[jax.Array]) -> jax.Array:
+def multiplied(engine: OuterEngine, prepared: Composed, names: Sequence[str], found: Sequence[jax.Array]) -> jax.Array:
     """By name and time, from each batch's values by member, measure and time, with patterns and changes first."""
     diagram, order = prepared.composition.diagram, np.argsort(np.hstack([b.members for b in prepared.batches]))
-    patterns = diagram.children.shape[2]
+    xp, patterns = engine.xp, diagram.children.shape[2]
 
     def padded(values: jax.Array, width: int) -> jax.Array:
-        return jnp.pad(values, ((0, 0), (0, width - values.shape[1]), (0, 0)))
+        return xp.pad(values, ((0, 0), (0, width - values.shape[1]), (0, 0)))
 
     chances, rates = [], []
     for batch, values in zip(prepared.batches, found, strict=True):
-        own, moves, _ = jnp.split(values, np.cumsum([len(batch.patterns), len(batch.changes)]), axis=1)
+        own, moves, _ = xp.split(values, np.cumsum([len(batch.patterns), len(batch.changes)]), axis=1)
         chances.append(padded(own, patterns))
         rates.append(padded(moves, diagram.contrasts.shape[2] - 2 * patterns))
-    state = system_state(diagram, jnp.concatenate(chances)[order], jnp.concatenate(rates)[order])
+    state = system_state(engine, diagram, xp.concatenate(chances)[order], xp.concatenate(rates)[order])
     rows = {"availability": state.up, DOWN: state.down, f"{OUTAGE}_rate": state.outages}
     results = [rows[name][None] for name in names if name in rows]
     if others := [prepared.composition.while_down[name] for name in names if name not in rows]:
         chosen = np.array([np.isin(np.arange(patterns), places) for _, places in others])
         results.append((state.down_with[np.array([part for part, _ in others])] * chosen[..., None]).sum(axis=1))
-    return jnp.concatenate(results)
+    return xp.concatenate(results)
 
 
-def added(prepared: Composed, names: Sequence[str], found: Sequence[jax.Array]) -> jax.Array:
+def added(engine: OuterEngine, prepared: Composed, names: Sequence[str], found: Sequence[jax.Array]) -> jax.Array:
     """Likewise the sums over the parts, from values that end with each batch's `needed(names)`."""
-    total = jnp.zeros((len(names), found[0].shape[2]))
+    total = engine.xp.zeros((len(names), found[0].shape[2]))
     for batch, values in zip(prepared.batches, found, strict=True):
         rows, members, places = batch.shares(names).T
         if len(rows):
-            total = total.at[rows].add(values[members, places + values.shape[1] - len(batch.needed(names))])
+            total = engine.add_at(total, rows, values[members, places + values.shape[1] - len(batch.needed(names))])
     return total
 
 
@@ -70,12 +69,12 @@ def fastest_rate(design: Design, prepared: Composed) -> jax.Array:
 
     def of_part(part: Design) -> jax.Array:
         solver = part.prepared.solver()
-        return product(solver.subchain.leaving, Product.RIGHT, jnp.ones(1), part.weights(solver)).max()
+        return part.engine.product(solver.subchain.leaving, Product.RIGHT, part.xp.ones(1), part.weights(solver)).max()
 
-    return jnp.concatenate([batch.each(design, of_part) for batch in prepared.batches]).max()
+    return design.xp.concatenate([batch.each(design, of_part) for batch in prepared.batches]).max()
 
 
 def read_period(part: Design, readout: Readout, sums: jax.Array) -> jax.Array:
     """By measure and time, from the features of a `Period`."""
     sums = by_complements(sums, len(readout.nodes), readout.sets, 1.0)
-    return readout.combine(jnp, sums, part.values(readout.nodes)[:, None])
+    return readout.combine(part.xp, sums, part.values(readout.nodes)[:, None])

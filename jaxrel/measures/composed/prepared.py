@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrel.chain.builder import Chain, Passage
@@ -41,19 +40,19 @@ class Batch:
 
     def each(self, design: Design, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(part, *arguments)` for the design of each member. Arguments and results go by member."""
-        spoiled = jnp.where(design.faults[1].any(), jnp.nan, 1.0)
+        spoiled = design.xp.where(design.faults[1].any(), np.nan, 1.0)
         inputs = [
-            jnp.asarray(factors)
+            design.xp.asarray(factors)
             if kind == FIXED
             else spoiled * factors * design.values(nodes.ravel()).reshape(nodes.shape)
             for kind, (factors, nodes) in self.inputs.items()
         ]
 
         def one(inputs: list[jax.Array], *arguments: Any) -> tuple[Any, jax.Array]:
-            part = Design(self.prepared, design.backend, inputs)
+            part = Design(self.prepared, design.backend, inputs, design.engine)
             return function(part, *arguments), part.unsolved
 
-        found, unsolved = jax.vmap(one, axis_size=len(self.members))(inputs, *arguments)
+        found, unsolved = design.engine.map(one, len(self.members), inputs, *arguments)
         design.unsolved |= unsolved.any()
         return found
 
@@ -68,7 +67,7 @@ class Composed(Prepared):
         self.composition, self._structure = composition, structure
         alike = templates(composition.parts)
         self.batches = [
-            Batch(composition, template, TemplateStructure(structure.config, template, self._typical), thorough)
+            Batch(composition, template, TemplateStructure(structure.config, template, self.typical), thorough)
             for template in alike
         ]
 
@@ -101,7 +100,7 @@ class Composed(Prepared):
         return found + ([(self.joint([*long_run, *timed]), 1, long_run, timed)] if long_run or timed else [])
 
     def held(self, stationary: Sequence[str], transient: Sequence[str], times: int) -> int:
-        diagram, nodes = self.composition.diagram, POINTS if transient or self.timetable else 1
+        diagram, nodes = self.composition.diagram, POINTS if transient or self.chain.occasions else 1
         diagrams = diagram.children[..., 0].size + diagram.contrasts[0].size + diagram.pairs[0].size
         parts = sum(
             len(batch.members) * (len(batch.patterns + batch.changes) + batch.prepared.chain.size * (nodes > 1))

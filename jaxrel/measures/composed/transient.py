@@ -5,15 +5,17 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxrel.catalogue import DOWN, SURVIVAL
 from jaxrel.measures.composed.parts import added, earned, fastest_rate, multiplied, products, read_period
 from jaxrel.measures.composed.prepared import Composed
-from jaxrel.measures.composed.quadrature import integrate
+from jaxrel.measures.composed.quadrature import Occasions, integrate
 from jaxrel.measures.design import Design
 from jaxrel.measures.rows import Rows
 from jaxrel.measures.transient import accumulated, transient_measures
 from jaxrel.solve.loops import scan
+from jaxrel.symbolic.tape import operand
 
 
 def composed_transient(design: Design, prepared: Composed, names: Sequence[str], times: jax.Array) -> Rows:
@@ -38,9 +40,9 @@ def _accumulated(design: Design, prepared: Composed, names: list[str], times: ja
         )
         for batch in prepared.batches
     ]
-    found, totals = Rows({tuple(own): added(prepared, own, values)}), Rows()
+    found, totals = Rows({tuple(own): added(design.engine, prepared, own, values)}), Rows()
     if system:
-        found[system] = multiplied(prepared, system, values)
+        found[system] = multiplied(design.engine, prepared, system, values)
     if summed:
         totals[summed] = design.forward(partial(_totals, prepared, summed), times)
         named = {name: source for name, source in sources.items() if source in totals}
@@ -71,11 +73,14 @@ def _totals(prepared: Composed, names: list[str], design: Design, times: jax.Arr
         values = [
             batch.each(design, partial(_at_nodes, batch.patterns + batch.changes, nodes)) for batch in prepared.batches
         ]
-        return multiplied(prepared, names, values)
+        return multiplied(design.engine, prepared, names, values)
 
-    timetable = prepared.timetable
-    unit = design.numbers([timetable.period])[0] / timetable.units if timetable else 1.0
-    return integrate(at, len(names), times, fastest_rate(design, prepared), timetable, unit)
+    occasions = None
+    if intervals := [occasion.interval for occasion in prepared.chain.occasions.values()]:
+        # Every interval is a multiple of one number, so the calendars need no common period.
+        ratios = np.unique([operand(interval)[0] / operand(intervals[0])[0] for interval in intervals])
+        occasions = Occasions(ratios, 0 * ratios, design.numbers(intervals[:1])[0])
+    return integrate(design.engine, at, len(names), times, fastest_rate(design, prepared), occasions)
 
 
 def _in_series(design: Design, prepared: Composed, times: jax.Array) -> dict[str, jax.Array]:

@@ -1,5 +1,6 @@
 """A plant whose independent sets of groups are solved apart."""
 
+import math
 from functools import partial
 
 from jaxrel.chain import Chain
@@ -8,16 +9,28 @@ from jaxrel.chain.independent.diagram import AtLeast, BlockUp
 from jaxrel.models.components.diagram import Diagram, groups_in
 from jaxrel.models.components.joint import joint_chain
 from jaxrel.models.components.plant import Plant
+from jaxrel.models.components.schedule import Schedule, has_common_period
 from jaxrel.models.components.size import count_states, independent_sets, require_buildable
 from jaxrel.models.parts.ratio import ratio
 
 JOINT_STATES = 1000  # up to which one chain is no slower than its parts, and gives first failure as well
+_DENSE_SHARE = 0.1  # of that, with a calendar: the work then grows as the cube of the states
 
 
 def describe_plant(plant: Plant) -> Chain | Composition:
-    if len(independent_sets(plant)) == 1 or count_states(plant) <= JOINT_STATES:
+    most = JOINT_STATES * (_DENSE_SHARE if plant.intervals() else 1)
+    if len(independent_sets(plant)) == 1 or (has_common_period(plant) and count_states(plant) <= most):
         return joint_chain(plant)
     return _composition(plant)
+
+
+def _joint_states(plant: Plant, until_failure: bool) -> float:
+    return count_states(plant, until_failure=until_failure) if has_common_period(plant) else math.inf
+
+
+def _require_joint(plant: Plant, until_failure: bool) -> None:
+    Schedule(plant, list(plant.group))
+    require_buildable(plant, tuple(plant.group), until_failure=until_failure)
 
 
 def _composition(plant: Plant) -> Composition:
@@ -38,9 +51,7 @@ def _composition(plant: Plant) -> Composition:
         f"_both_down.{name}": (part, [mask for mask in parts[part].patterns if mask >> bit & 1])
         for name, (part, bit) in blocks.items()
     }
-    joint = Joint(
-        partial(joint_chain, plant), partial(count_states, plant), partial(require_buildable, plant, tuple(plant.group))
-    )
+    joint = Joint(partial(joint_chain, plant), partial(_joint_states, plant), partial(_require_joint, plant))
     earnings = plant.economics.revenue, -plant.economics.downtime
     composition = Composition(parts, formula(plant.diagram), joint, earnings, both_down)
     outline = composition.outline

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from jaxrel.config.document.inputs import KeyPath
 from jaxrel.config.fields.section import Truncation
 from jaxrel.distributions.fixed import FIXED
-from jaxrel.models.components.diagram import groups_in
+from jaxrel.models.components.cautions import remarks
 from jaxrel.models.components.joint import EDGE
 from jaxrel.models.components.plant import Group, Plant
-from jaxrel.models.components.schedule import Schedule
+from jaxrel.models.components.schedule import Schedule, require_fixed_ratios
 from jaxrel.models.components.size import count_states, independent_sets, pool_orders, require_buildable
 
 
@@ -18,7 +18,9 @@ class ComponentsConfig(Plant):
 
     def check(self, place: str) -> None:
         super().check(place)
-        Schedule(self, list(self.group))  # refuses intervals that have no common period
+        require_fixed_ratios(self)
+        for groups in independent_sets(self) if self.intervals() else ():
+            Schedule(self, groups)  # refuses intervals that have no common period
 
     def keys_in_fixed_ratios(self) -> Sequence[KeyPath]:
         return list(self.intervals())
@@ -30,9 +32,7 @@ class ComponentsConfig(Plant):
         return None if self.max_failed is None else Truncation("max_failed", self.max_failed, EDGE)
 
     def remarks(self) -> Sequence[str]:
-        named = groups_in(self.diagram)
-        unnamed = ", ".join(f"'{name}'" for name in self.group if name not in named)
-        return [f"up: leaves out {unnamed}, which the system then does not need"] if unnamed else []
+        return remarks(self)
 
     def states_with_fixed_times(self) -> int:
         def has_fixed_time(group: Group) -> bool:

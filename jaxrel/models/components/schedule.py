@@ -4,8 +4,9 @@ import math
 from collections.abc import Sequence
 
 from jaxrel.chain.calendar import common_period
+from jaxrel.config.document.inputs import KeyPath
 from jaxrel.config.fields.section import spell
-from jaxrel.errors import ConfigError
+from jaxrel.errors import ConfigError, LimitError
 from jaxrel.models.components.plant import Plant
 from jaxrel.symbolic import Number
 from jaxrel.symbolic.tape import operand
@@ -19,13 +20,7 @@ class Schedule:
         self._ticks: dict[tuple[float, int], int] = {}
         self._intervals: dict[int, Number] = {}
         if given:
-            first_keys = {operand(interval): key for key, interval in reversed(given.items())}
-            place = ", ".join(map(spell, reversed(first_keys.values())))
-            if len({node for _, node in first_keys}) > 1:
-                raise ConfigError(
-                    f"{place}: the ratios of intervals are structural, so one cannot vary alone; "
-                    'write them as multiples of one variable, as in "4 * interval"'
-                )
+            first_keys, place = _first_keys(given)
             ticks, _ = common_period([coefficient for coefficient, _ in first_keys], place)
             self._ticks = dict(zip(first_keys, ticks, strict=True))
             self._intervals = {self.ticks(interval): interval for interval in given.values()}
@@ -38,6 +33,31 @@ class Schedule:
         """The time that these ticks take."""
         known = ticks if ticks in self._intervals else min(self._intervals)
         return self._intervals[known] * (ticks / known)
+
+
+def require_fixed_ratios(plant: Plant) -> None:
+    """Whether tests fall together decides the long run, so it has no derivative by the ratio of two intervals."""
+    first_keys, place = _first_keys(plant.intervals())
+    if len({node for _, node in first_keys}) > 1:
+        raise ConfigError(
+            f"{place}: the ratios of intervals are structural, so one cannot vary alone; "
+            'write them as multiples of one variable, as in "4 * interval"'
+        )
+
+
+def has_common_period(plant: Plant) -> bool:
+    """Whether one chain can hold the calendars of all groups."""
+    try:
+        Schedule(plant, list(plant.group))
+    except LimitError:
+        return False
+    return True
+
+
+def _first_keys(intervals: dict[KeyPath, Number]) -> tuple[dict[tuple[float, int], KeyPath], str]:
+    """The first key that has each distinct interval, and those keys as the place of an error."""
+    first_keys = {operand(interval): key for key, interval in reversed(intervals.items())}
+    return first_keys, ", ".join(map(spell, reversed(first_keys.values())))
 
 
 def coincidences(intervals: set[int]) -> list[int]:

@@ -1,1 +1,1 @@
-"""Chains that also jump at fixed times. All of it is plain JAX, and differentiates in forward mode."""
+"""Chains that also jump at fixed times. They differentiate in forward mode."""

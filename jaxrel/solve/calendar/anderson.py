@@ -6,37 +6,45 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxrel.solve.loops import OuterEngine
+from jaxrel.solve.loops import while_loop
 
 _MEMORY = 6  # iterates that are mixed
 _RIDGE = 1e-12  # keeps the normal equations regular
+_QUICK = 0.25  # of the last residual, below which the next one shows that plain iteration will do
 _ITERATIONS = 80  # after which it has not converged
 
 
 def fixed_point(
-    correction: Callable[[jax.Array], jax.Array],
+    changes: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
     guess: jax.Array,
     weights: jax.Array,
     settled: Callable[[jax.Array, jax.Array], jax.Array],
     least: float,
 ) -> jax.Array:
-    """Add corrections until `settled(x, correction)`, keeping x from falling below `least`. NaN if that is never."""
+    """Iterate until `settled(x, correction)`, keeping x from falling below `least`. NaN if that is never.
+
+    `changes(x)` gives the residual, and the correction that a preconditioner makes of it. The residual itself is added
+    for as long as it shrinks quickly: a preconditioner for slow modes only does harm where there are none.
+    """
 
     def turn(state: tuple) -> tuple:
-        count, x, results, errors, _ = state
-        change = correction(x)
-        results, errors = results.at[count % _MEMORY].set(x + change), errors.at[count % _MEMORY].set(weights * change)
-        known, products = jnp.arange(_MEMORY) <= count, errors @ errors.T
+        count, mixed, before, x, results, errors, _ = state
+        residual, change = changes(x)
+        size, row = abs(residual).sum(), mixed % _MEMORY
+        plain = (mixed == 0) & (size < _QUICK * before)
+        results, errors = results.at[row].set(x + change), errors.at[row].set(weights * change)
+        known, products = jnp.arange(_MEMORY) <= mixed, errors @ errors.T
         diagonal = jnp.where(known, _RIDGE * jnp.diag(products) + 1e-300, 1.0)
         mixture, done = _solve(products + jnp.diag(diagonal), 1.0 * known), settled(x, change)
         following = x + change + jnp.where(done, 0.0, mixture / mixture.sum() @ (results - (x + change)))
-        return count + 1, jnp.maximum(following, least), results, errors, done
+        following = jnp.maximum(jnp.where(plain & ~done, x + residual, following), least)
+        return count + 1, mixed + ~plain, size, following, results, errors, done
 
     def going(state: tuple) -> jax.Array:
-        return ~state[4] & (state[0] < _ITERATIONS) & jnp.isfinite(state[1].sum())
+        return ~state[-1] & (state[0] < _ITERATIONS) & jnp.isfinite(state[3].sum())
 
     history = jnp.zeros((_MEMORY, len(guess)))
-    _, x, _, _, done = OuterEngine().loop(going, turn, (0, guess, history, history, False))
+    *_, x, _, _, done = while_loop(going, turn, (0, 0, jnp.inf, guess, history, history, False))
     return jnp.where(done, x, jnp.nan)
 
 

@@ -1,14 +1,13 @@
 """A small chain's period as one matrix, from squaring. Nothing is subtracted, so rare events keep their digits."""
 
 from functools import cached_property
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxrel.solve.calendar.period import CalendarQuestion, Period, staying
-from jaxrel.solve.loops import OuterEngine, counted, scan
+from jaxrel.chain.calendar import Fold
+from jaxrel.solve.calendar.period import CalendarQuestion, Period
+from jaxrel.solve.loops import OuterEngine
 from jaxrel.solve.transient.squaring import Squaring
 from jaxrel.symbolic.algebra import LEAK, NEVER
 
@@ -16,99 +15,115 @@ from jaxrel.symbolic.algebra import LEAK, NEVER
 class DensePeriod(Period):
     """Laws have one more state than the subchain, for a run that has ended."""
 
-    def __init__(self, question: CalendarQuestion, weights: jax.Array, length: jax.Array) -> None:
-        super().__init__(question, weights, length)
-        self.squaring = squaring = Squaring(OuterEngine(), self.subchain, (), question.readout, 1, 1)
-        self.generator, self.identity = squaring.dense(self.subchain.generator, self.between), jnp.eye(squaring.size)
+    def __init__(self, engine: OuterEngine, question: CalendarQuestion, weights: Any, length: Any) -> None:
+        super().__init__(engine, question, weights, length)
+        self.squaring = squaring = Squaring(engine, self.subchain, (), question.readout, 1, 1)
+        self.generator = squaring.dense(self.subchain.generator, self.between)
+        self.identity = self.xp.eye(squaring.size)
 
-    def long_run(self) -> tuple[jax.Array, jax.Array]:
-        step, summed = self._whole
-        passing, lasting = _visits(step, jnp.append(self.start, 0.0))[:, :-1]
+    def long_run(self) -> tuple[Any, Any]:
+        xp, frozen, (step, summed) = self.xp, self.engine.frozen, self._whole
+        passing, lasting = _visits(self.engine, step, xp.append(self.start, 0.0))[:, :-1]
         if self.subchain.closed:
             law = lasting / lasting.sum()
             means = law @ summed[:-1] / self.length
-            return means - lax.stop_gradient(jnp.where(abs(means) < 1 / NEVER, means, 0.0)), law
-        totals, for_ever = passing @ summed[:-1], lax.stop_gradient(lasting @ summed[:-1])
-        bound = totals + for_ever / LEAK
-        return jnp.where(abs(bound) > NEVER * self.length, jnp.sign(bound) * jnp.inf, totals), passing
+            return means - frozen(xp.where(abs(means) < 1 / NEVER, means, 0.0)), law
+        totals = passing @ summed[:-1]
+        bound = frozen(totals + lasting @ summed[:-1] / LEAK)
+        return xp.where(abs(bound) > NEVER * self.length, xp.sign(bound) * np.inf, totals), passing
 
-    def evolve(self, start: jax.Array, times: jax.Array) -> jax.Array:
-        periods, spans, offsets = self.locate(times)
-        laws = jnp.tile(jnp.append(start, 0.0), (len(times), 1))
-        laws, totals = self.squaring.powers(periods, *self._whole, laws, jnp.zeros((len(times), len(self.flowing))))
-        laws, totals = self._through(laws, totals, spans)
+    def evolve(self, start: Any, times: Any) -> Any:
+        xp, (periods, spans, offsets) = self.xp, self.locate(times)
+        laws, totals = xp.tile(xp.append(start, 0.0), (len(times), 1)), xp.zeros((len(times), len(self.flowing)))
+        laws, totals = self._through(*self.squaring.powers(periods, *self._whole, laws, totals), spans)
         laws, rest = self.squaring.advance(self.generator, laws, offsets)
-        return jnp.stack([laws @ self.squaring.readout * self.flowing, totals + rest * self.flowing])
+        return xp.stack([laws @ self.squaring.readout * self.flowing, totals + rest * self.flowing])
+
+    def folded_laws(self, law: Any, fold: Fold) -> Any:
+        """The mean law at the beginning of each span of the fold."""
+        xp, ticks = self.xp, (fold.length * np.arange(fold.layers)[:, None] + fold.begins).ravel()
+        begins = np.append(0, self.timetable.ends[:-1]) * (fold.length * fold.layers // self.timetable.units)
+        spans = begins.searchsorted(ticks, "right") - 1
+        rows = len(begins)
+        laws = xp.tile(xp.append(law, 0.0), (rows, 1))
+        laws = self._through(laws, xp.zeros((rows, len(self.flowing))), np.arange(rows))[0][spans]
+        if (offsets := 1.0 * ticks - begins[spans]).any():
+            laws, _ = self.squaring.advance(self.generator, laws, xp.asarray(offsets))
+        return laws.reshape(fold.layers, len(fold.begins), -1).mean(axis=0)
+
+    def read_folded(self, laws: Any, fold: Fold, times: Any) -> Any:
+        _, spans, offsets = self._locate(times, 1.0, fold.length, fold.begins)
+        return self.squaring.advance(self.generator, laws[spans], offsets)[0] @ self.squaring.readout * self.flowing
 
     @cached_property
-    def _whole(self) -> tuple[jax.Array, jax.Array]:
+    def _whole(self) -> tuple[Any, Any]:
         """From each state, the law after one period and the totals over it."""
-        spans = np.full(len(self.identity), len(self.timetable.ends))
-        return self._through(self.identity, jnp.zeros(self.squaring.readout.shape), spans)
-
-    def _through(
-        self, laws: jax.Array, totals: jax.Array, spans: jax.Array | np.ndarray
-    ) -> tuple[jax.Array, jax.Array]:
-        """Carry each row from the beginning of a period through its own number of spans."""
         kinds, steps, sums = self._spans
+        if len(kinds) == 1:
+            return steps[0], sums[0]
+        spans = np.full(len(self.identity), len(kinds))
+        return self._through(self.identity, self.xp.zeros(self.squaring.readout.shape), spans)
+
+    def _through(self, laws: Any, totals: Any, spans: Any) -> tuple[Any, Any]:
+        """Carry each row from the beginning of a period through its own number of spans."""
+        if len(self.timetable.ends) == 1:
+            return laws, totals
+        xp, (kinds, steps, sums) = self.xp, self._spans
 
         def span(state: tuple, which: tuple) -> tuple[tuple, None]:
             (laws, totals), (index, kind) = state, which
             going = (index < spans)[:, None]
-            return (jnp.where(going, laws @ steps[kind], laws), totals + jnp.where(going, laws @ sums[kind], 0.0)), None
+            return (xp.where(going, laws @ steps[kind], laws), totals + xp.where(going, laws @ sums[kind], 0.0)), None
 
-        return scan(span, (laws, totals), (np.arange(len(kinds)), kinds))[0]
+        return self.engine.scan(span, (laws, totals), (np.arange(len(kinds)), kinds))[0]
 
     @cached_property
-    def _spans(self) -> tuple[np.ndarray, jax.Array, jax.Array]:
+    def _spans(self) -> tuple[np.ndarray, Any, Any]:
         """The kind of each span; and for each kind, as `_whole` has for the period."""
+        xp, squaring = self.xp, self.squaring
         lengths, length_of = np.unique(np.diff(self.timetable.ends, prepend=0), return_inverse=True)
         table, kinds = np.unique(np.column_stack([length_of, self.timetable.due]), axis=0, return_inverse=True)
-
-        def flow(length: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return self.squaring.advance(self.generator, self.identity, jnp.full(len(self.identity), length))
-
-        steps, sums = jax.vmap(flow)(lengths * self.unit)
+        steps, sums = self.engine.map(
+            lambda length: squaring.exponential(self.generator, length), len(lengths), lengths * self.unit
+        )
         steps, sums = steps[table[:, 0]], sums[table[:, 0]] * self.flowing
         for occasion, due in enumerate(table[:, 1:].T[:, :, None, None] > 0):
-            moves = self.squaring.dense(self.subchain.generator, self.chances(occasion))
-            jump = jnp.where(self.identity > 0, staying(-moves), moves)
-            sums += jnp.where(due, steps @ self.squaring.readout * self.counted(occasion), 0.0)
-            steps = jnp.where(due, steps @ jump, steps)
+            moves = squaring.dense(self.subchain.generator, self.chances(occasion))
+            jump = xp.where(self.identity > 0, self.staying(-moves), moves)
+            sums = sums + xp.where(due, steps @ squaring.readout * self.counted(occasion), 0.0)
+            steps = xp.where(due, steps @ jump, steps)
         return kinds.ravel(), steps, sums
 
 
-def _visits(step: jax.Array, start: jax.Array) -> jax.Array:
+def _visits(engine: OuterEngine, step: Any, start: Any) -> Any:
     """How many periods begin in each state before a closed class is reached; and the share that do in the long run.
 
     GTH elimination censors the states from the last to the first. One that leads to none of the others is the anchor
     of a closed class, and is kept. Dividing by a tiny stand-in for its pivot would give the right law, but would
     magnify the rounding in that pivot's derivative beyond any true one.
     """
-    size, index = len(step), jnp.arange(len(step) + 1)
+    xp, size, index = engine.xp, len(step), np.arange(len(step) + 1)
     # The last row is a source. The last column has the mean number of periods that each censored step takes.
-    matrix = jnp.column_stack([jnp.vstack([step, start]), jnp.ones(size + 1)])
+    matrix = xp.column_stack([xp.vstack([step, start]), xp.ones(size + 1)])
 
-    def eliminate(turn: jax.Array, state: tuple) -> tuple:
+    def divided(numerator: Any, denominator: Any) -> Any:
+        """Scaled first, so that no derivative holds a power of a tiny or huge denominator."""
+        scale = engine.frozen(1 / denominator)
+        return (numerator * scale) / (denominator * scale)
+
+    def eliminate(turn: Any, state: tuple) -> tuple:
         (matrix, kept), pivot = state, size - 1 - turn
-        others, row = kept & (index != pivot), matrix[pivot]
-        onward = jnp.where(others, row, 0.0)
+        others, row, column = kept & (index != pivot), matrix[pivot], matrix[:, pivot]
+        onward = xp.where(others, row, 0.0)
         leaving = onward[:-1].sum()
         anchor = leaving <= LEAK * row[-1]
-        multipliers = _divided(jnp.where(others & ~anchor, matrix[:, pivot], 0.0), jnp.where(anchor, 1.0, leaving))
-        censored = (index == pivot) & ~anchor
-        return jnp.where(censored, multipliers[:, None], matrix + jnp.outer(multipliers, onward)), kept & ~censored
+        multipliers = divided(xp.where(others & ~anchor, column, 0.0), xp.where(anchor, 1.0, leaving))
+        matrix = matrix + xp.outer(multipliers, onward)
+        return engine.set_at(matrix, np.s_[:, pivot], xp.where(anchor, column, multipliers)), others | (kept & anchor)
 
-    def substitute(pivot: jax.Array, visits: jax.Array) -> jax.Array:
-        return jnp.where((index == pivot) & ~kept, (visits @ factors[:, pivot])[:, None], visits)
+    def substitute(pivot: Any, visits: Any) -> Any:
+        return xp.where((index == pivot) & ~kept, (visits @ factors[:, pivot])[:, None], visits)
 
-    factors, kept = counted(size, eliminate, (matrix, index >= 0))
-    anchors = kept & (index < size)
-    shares = _divided(jnp.where(anchors, factors[-1], 0.0), factors[:, -1])
-    return counted(size, substitute, jnp.stack([1.0 * (index == size), shares]))[:, :-1]
-
-
-def _divided(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
-    """The quotient, scaled first so that its derivatives never hold a power of a tiny or huge denominator."""
-    scale = lax.stop_gradient(1 / denominator)
-    return (numerator * scale) / (denominator * scale)
+    factors, kept = engine.counted(size, eliminate, (matrix, xp.ones(size + 1, bool)))
+    shares = divided(xp.where(kept & (index < size), factors[-1], 0.0), factors[:, -1])
+    return engine.counted(size, substitute, xp.stack([1.0 * (index == size), shares]))[:, :-1]

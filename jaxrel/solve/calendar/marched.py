@@ -18,10 +18,10 @@ from jaxrel.linalg.operators import Linear, Operator, Product
 from jaxrel.linalg.solver import NEGLIGIBLE
 from jaxrel.linalg.subchains.sparse import SparseSubchain
 from jaxrel.solve.calendar.anderson import fixed_point
-from jaxrel.solve.calendar.period import CalendarQuestion, Period, product, staying
+from jaxrel.solve.calendar.period import CalendarQuestion, Period
 from jaxrel.solve.calendar.resolvent import Resolvent
 from jaxrel.solve.long_run import LongRun
-from jaxrel.solve.loops import OuterEngine, scan
+from jaxrel.solve.loops import TRACED, scan, while_loop
 from jaxrel.solve.primitive import solve
 from jaxrel.solve.transient.evolution import Evolution
 from jaxrel.solve.transient.forward import evolve
@@ -76,7 +76,7 @@ class MarchedPeriod(Period):
     """Totals have one more entry than the features: the chance that the run has ended."""
 
     def __init__(self, question: CalendarQuestion, tasks: MarchedTasks, weights: jax.Array, length: jax.Array) -> None:
-        super().__init__(question, weights, length)
+        super().__init__(TRACED, question, weights, length)
         self.tasks, self.features = tasks, len(question.readout.nodes)
         self.lengths, self.due = np.diff(self.timetable.ends, prepend=0) * self.unit, jnp.asarray(self.timetable.due)
 
@@ -85,7 +85,7 @@ class MarchedPeriod(Period):
         entry, weights = self.start / jnp.where(begun > 0, begun, 1.0), lax.stop_gradient(self.weights)
         usual = solve(LongRun.sojourn(question.solver, self.tasks.states), question.backend, weights)
         usual = usual / jnp.where(begun > 0, usual.sum(), 1.0)
-        sizes = product(self.tasks.advance.readout, Product.WEIGHTS, usual, jnp.ones(1))[
+        sizes = TRACED.product(self.tasks.advance.readout, Product.WEIGHTS, usual, jnp.ones(1))[
             np.array([0, *self.tasks.advance.relative])
         ]
         smallest = jnp.maximum(jnp.where(sizes > NEGLIGIBLE, sizes, 1.0).min(), _FLOOR)
@@ -98,6 +98,8 @@ class MarchedPeriod(Period):
         def corrected(residual: jax.Array, law: jax.Array) -> jax.Array:
             if self.tasks.several_classes:  # the averaged chain would end in each with other chances
                 return residual
+            # A period's rounding gains or loses a little mass, which the nearly singular solve would magnify.
+            residual = residual - residual.sum() * law / jnp.maximum(law.sum(), NEGLIGIBLE)
             shift = jnp.reshape(_SLOWEST / scale, 1)
             both = residual + solve(Resolvent(question.solver), question.backend, weights, shift, residual / scale)
             return both - both.sum() * law
@@ -108,10 +110,11 @@ class MarchedPeriod(Period):
                 excess = jnp.maximum(abs(correction) - _TOLERANCE * (size * usual + abs(x)), 0.0)
                 return excess.sum() <= _TOLERANCE * size * smallest
 
-            def correction(x: jax.Array) -> jax.Array:
-                return corrected(residual(x), x if law is None else law)
+            def changes(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+                left = residual(x)
+                return left, corrected(left, x if law is None else law)
 
-            return fixed_point(correction, guess, 1 / (usual + smallest), settled, 0.0 if law is None else -np.inf)
+            return fixed_point(changes, guess, 1 / (usual + smallest), settled, 0.0 if law is None else -np.inf)
 
         def tangent(linear: Callable, wanted: jax.Array) -> jax.Array:
             return lax.custom_linear_solve(linear, wanted, lambda f, b: solved(lambda x: f(x) - b, 0 * b, usual))
@@ -155,7 +158,7 @@ class MarchedPeriod(Period):
             return (state[0] < count) & (places[-1] <= MOST_SPANS) & jnp.isfinite(state[3].sum())
 
         results = jnp.full((2, count, self.features), jnp.nan)
-        return OuterEngine().loop(going, step, (0, 0, 0.0, start, jnp.zeros(self.features + 1), results))[-1]
+        return while_loop(going, step, (0, 0, 0.0, start, jnp.zeros(self.features + 1), results))[-1]
 
     def _period(self, law: jax.Array) -> tuple[jax.Array, jax.Array]:
         def span(law: jax.Array, which: tuple) -> tuple[jax.Array, jax.Array]:
@@ -177,12 +180,12 @@ class MarchedPeriod(Period):
         one, totals = jnp.ones(1), jnp.zeros(self.features + 1)
         for occasion, (moves, leaving) in enumerate(self.tasks.jumps):
             chances = self.chances(occasion) * due[occasion]
-            ended = law @ product(self.subchain.exits, Product.RIGHT, one, chances)
+            ended = law @ TRACED.product(self.subchain.exits, Product.RIGHT, one, chances)
             totals += jnp.append(self._read(law) * self.counted(occasion) * due[occasion], ended)
-            law = product(moves, Product.LEFT, law, chances) + law * staying(
-                product(leaving, Product.RIGHT, one, chances)
+            law = TRACED.product(moves, Product.LEFT, law, chances) + law * self.staying(
+                TRACED.product(leaving, Product.RIGHT, one, chances)
             )
         return law, totals
 
     def _read(self, law: jax.Array) -> jax.Array:
-        return product(self.question.readout, Product.WEIGHTS, law, jnp.ones(1))
+        return TRACED.product(self.question.readout, Product.WEIGHTS, law, jnp.ones(1))

@@ -1,16 +1,15 @@
 """One design's calendar, as both methods take it."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.lax import optimization_barrier
 
-from jaxrel.chain.calendar import Timetable
-from jaxrel.linalg.operators import Linear, Operator, Product
+from jaxrel.chain.calendar import Fold, Timetable
+from jaxrel.linalg.operators import Operator, Product
 from jaxrel.linalg.solver import Solver
-from jaxrel.linalg.xla import XlaEngine
+from jaxrel.solve.loops import OuterEngine
 from jaxrel.solve.transient.plain import STAY_ROUNDING
 
 ON_TIME = 1e-12  # a time this much of itself before an occasion is taken to be that occasion's
@@ -34,45 +33,58 @@ class Period(ABC):
     Its node then divides by that interval, as for the averaged chain. At any one time such a feature is 0.
     """
 
-    def __init__(self, question: CalendarQuestion, weights: jax.Array, length: jax.Array) -> None:
+    def __init__(self, engine: OuterEngine, question: CalendarQuestion, weights: Any, length: Any) -> None:
+        self.engine, self.xp = engine, engine.xp
+        if engine.traces:  # where they are constants, XLA would fold whole matrices slowly, and raise alarms about it
+            weights, length = optimization_barrier((weights, length))
         self.question, self.subchain, self.timetable = question, question.solver.subchain, question.timetable
         self.weights, self.length, self.unit = weights, length, length / self.timetable.units
-        self.between = jnp.where(question.weight_occasions < 0, weights, 0.0)
+        self.between = self.xp.where(question.weight_occasions < 0, weights, 0.0)
         self.flowing = question.feature_occasions < 0
-        self.start = product(self.subchain.start, Product.RIGHT, jnp.ones(1), weights)
+        self.start = engine.product(self.subchain.start, Product.RIGHT, self.xp.ones(1), weights)
 
-    def chances(self, occasion: int) -> jax.Array:
+    def chances(self, occasion: int) -> Any:
         """The weights of an occasion's jumps."""
         interval = self.timetable.intervals[occasion] * self.unit
-        return jnp.where(self.question.weight_occasions == occasion, self.weights * interval, 0.0)
+        return self.xp.where(self.question.weight_occasions == occasion, self.weights * interval, 0.0)
 
-    def counted(self, occasion: int) -> jax.Array:
+    def staying(self, leaving: Any) -> Any:
+        """The chance of no jump, which is 0 where only rounding is left."""
+        rest = 1 - leaving
+        return rest - self.engine.frozen(self.xp.where(rest < STAY_ROUNDING, rest, 0.0))
+
+    def counted(self, occasion: int) -> Any:
         """By feature, what one such occasion adds to the total, for each unit of its sum."""
         return (self.question.feature_occasions == occasion) * self.timetable.intervals[occasion] * self.unit
 
-    def locate(self, times: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def locate(self, times: Any) -> tuple[Any, Any, Any]:
         """For each time: the whole periods before it, its span, and how far into that it is."""
-        units, begins = self.timetable.units, jnp.asarray(np.append(0, self.timetable.ends[:-1]))
-        passed = jax.lax.stop_gradient(jnp.floor(times / self.unit * (1 + ON_TIME)))
-        periods, within = jnp.divmod(passed, units)
+        return self._locate(times, self.unit, self.timetable.units, np.append(0, self.timetable.ends[:-1]))
+
+    def _locate(self, times: Any, unit: Any, period: int, begins: np.ndarray) -> tuple[Any, Any, Any]:
+        xp, frozen = self.xp, self.engine.frozen
+        periods, within = xp.divmod(frozen(xp.floor(times / unit * (1 + ON_TIME))), period)
         spans = (within[:, None] >= begins).sum(axis=1) - 1
-        offsets = times - (periods * units + begins[spans]) * self.unit
-        return periods, spans, offsets - jax.lax.stop_gradient(jnp.minimum(offsets, 0.0))
+        offsets = times - (periods * period + xp.asarray(begins)[spans]) * unit
+        return periods, spans, offsets - frozen(xp.minimum(offsets, 0.0))
 
     @abstractmethod
-    def long_run(self) -> tuple[jax.Array, jax.Array]:
+    def long_run(self) -> tuple[Any, Any]:
         """Each feature's mean over time or, in an open subchain, its total; and the law as periods then begin."""
 
     @abstractmethod
-    def evolve(self, start: jax.Array, times: jax.Array) -> jax.Array:
+    def evolve(self, start: Any, times: Any) -> Any:
         """By value or total, ascending time, and feature."""
 
+    def folded_laws(self, law: Any, fold: Fold) -> Any:
+        """What `read_folded` needs of the law with which periods begin. For both, time is in the fold's ticks."""
+        return law
 
-def product(operator: Linear, which: Product, one: jax.Array, two: jax.Array) -> jax.Array:
-    return XlaEngine().contract(operator, which, one[None, :, None], two[None, :, None])[0, :, 0]
-
-
-def staying(leaving: jax.Array) -> jax.Array:
-    """The chance of no jump, which is 0 where only rounding is left."""
-    rest = 1 - leaving
-    return rest - jax.lax.stop_gradient(jnp.where(rest < STAY_ROUNDING, rest, 0.0))
+    def read_folded(self, laws: Any, fold: Fold, times: Any) -> Any:
+        """By time and feature, the mean over all the times of a period that the fold lays on it."""
+        xp = self.xp
+        folds, *_ = self._locate(times, 1.0, fold.length, fold.begins)
+        within = xp.maximum(times - folds * fold.length, 0.0)
+        order = xp.argsort(within)
+        found = self.evolve(laws, (fold.length * np.arange(fold.layers)[:, None] + within[order]).ravel())[0]
+        return found.reshape(fold.layers, len(times), -1).mean(axis=0)[xp.argsort(order)]

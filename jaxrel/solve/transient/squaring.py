@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel.linalg.engine import Engine
 from jaxrel.linalg.operators import Linear, Operator, runs
 from jaxrel.linalg.subchains.subchain import Subchain
 from jaxrel.solve.transient.blocks import Coupling
@@ -17,7 +16,10 @@ from jaxrel.solve.transient.plain import STAY_ROUNDING
 from jaxrel.symbolic import Sparse
 from jaxrel.symbolic.segments import segment_sums
 
-_TERMS = 48  # of uniformisation over a time with at most one jump on average, for a tail below 1e-60
+_BLOCK = 7  # the powers that the Paterson-Stockmeyer scheme keeps
+_TERMS = _BLOCK**2  # of uniformisation over a time with at most one jump on average, for a tail below 1e-60
+_CHANCES = np.exp(-1) / np.cumprod(np.maximum(np.arange(_TERMS + 1.0), 1))  # of each count of jumps, if the mean is 1
+_LATER = np.cumsum(_CHANCES[:0:-1])[::-1]  # of more jumps than that
 
 
 class Squaring:
@@ -28,7 +30,7 @@ class Squaring:
 
     def __init__(
         self,
-        engine: Engine,
+        engine: Any,
         subchain: Subchain,
         couplings: Sequence[Coupling],
         readout: Operator,
@@ -65,9 +67,22 @@ class Squaring:
         # With a unit of time that is a power of 2, the times divide exactly.
         unit = xp.ldexp(1.0, -xp.frexp(xp.maximum(abs(own).max(), 1 / (times.max() + 1)))[1])
         jump, whole = identity + unit * generator, xp.floor(times / unit)
-        step, summed = self._uniformised(identity, jump, xp.ones((1, 1)))
+        step, summed = self._one_jump(jump)
         laws, totals = self._uniformised(laws, jump, (times / unit - whole)[:, None])
-        return self.powers(whole, step, unit * summed @ self.readout, laws, unit * totals @ self.readout)
+        return self.powers(whole, step, unit * summed, laws, unit * totals @ self.readout)
+
+    def exponential(self, generator: Any, length: Any) -> tuple[Any, Any]:
+        """From each state, the law after this length of time and the readout's totals until then."""
+        xp = self.xp
+        halvings = xp.maximum(xp.frexp(abs(generator).max() * length)[1], 0)
+        unit = length * xp.ldexp(1.0, -halvings)
+        step, summed = self._one_jump(xp.eye(len(generator)) + unit * generator)
+
+        def square(state: tuple) -> tuple:
+            left, step, summed = state
+            return left - 1, self._conserving(step @ step), summed + step @ summed
+
+        return self.engine.loop(lambda state: state[0] > 0, square, (halvings, step, unit * summed))[1:]
 
     def dense(self, operator: Linear, weights: Any) -> Any:
         assert isinstance(operator, Operator)
@@ -81,6 +96,19 @@ class Squaring:
         index = np.full(size * size, len(places), np.int32)
         index[places] = np.arange(len(places))
         return segment_sums(xp, starts.astype(int), lambda terms: values[terms])[index].reshape(size, size)
+
+    def _one_jump(self, jump: Any) -> tuple[Any, Any]:
+        """As `exponential`, over the mean time between jumps. Paterson and Stockmeyer's scheme takes 12 products."""
+        xp, powers = self.xp, [self.xp.eye(len(jump)), jump]
+        while len(powers) <= _BLOCK:
+            powers.append(powers[-1] @ jump)
+        highest, lower = powers.pop(), xp.stack(powers)
+        laws = xp.tensordot(_CHANCES[:-1].reshape(_BLOCK, _BLOCK), lower, 1)
+        totals = xp.tensordot(_LATER.reshape(_BLOCK, _BLOCK), lower @ self.readout, 1)
+        *blocks, both = xp.concatenate([laws, totals], axis=2)
+        for block in reversed(blocks):
+            both = block + highest @ both
+        return both[:, : len(jump)], both[:, len(jump) :]
 
     def _uniformised(self, rows: Any, jump: Any, means: Any) -> tuple[Any, Any]:
         """The rows after a Poisson number of jumps, and their totals until then."""
@@ -111,6 +139,8 @@ class Squaring:
 
     def _conserving(self, power: Any) -> Any:
         """Squaring doubles any error in the row sums. Divide it out to first order, and its derivatives likewise."""
+        if self.copies == 1:
+            return power - (power.sum(axis=1, keepdims=True) - 1) * power
         blocks = power.reshape(self.copies, self.size, self.copies, self.size)
         related = blocks * self.related[:, None, :, None]
         surplus = related.sum(axis=3) - np.eye(self.copies)[:, None]
