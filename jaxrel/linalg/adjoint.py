@@ -6,17 +6,26 @@ cancel where the chain seldom leaves a set of states. So the rounding is bounded
 too large is differentiated through its elimination instead.
 """
 
+from typing import Protocol, runtime_checkable
+
 from jaxrel.linalg.arrays import Vectors
-from jaxrel.linalg.direct.factors import ROUNDING, DirectFactors
 from jaxrel.linalg.engine import Engine, ones
 from jaxrel.linalg.operators import Product
-from jaxrel.linalg.solver import LEAK, NEGLIGIBLE, Factors
+from jaxrel.linalg.solver import LEAK, Factors
 from jaxrel.linalg.subchains.subchain import Subchain
 
 # The most by which the flows times the values may exceed the measure. Elasticities then hold to about 1e-11.
 CANCELLATION = 1e5
 
-_LEAST_GAIN = 1e-305 / LEAK  # gains are found times the leak, so a smaller one may have underflowed
+
+@runtime_checkable
+class Eliminating(Protocol):
+    """Factors that differentiate all closed classes at once. Sweeps go class by class to begin with."""
+
+    def class_by_class(
+        self, subchain: Subchain, weights: Vectors, times: Vectors, reward: Vectors, gains: Vectors, eliminated: Vectors
+    ) -> Vectors:
+        """The `eliminated` gradient, with the slopes that it loses if there are several classes."""
 
 
 def gradient(
@@ -57,40 +66,8 @@ def gradient(
 
     def carefully() -> Vectors:
         by_moves, by_start = factors.differentiated(reward, times, start)
-        if subchain.closed and isinstance(factors, DirectFactors):  # sweeps go class by class to begin with
-            by_moves = _class_by_class(subchain, factors, weights, times, reward, by_start, by_moves)
+        if subchain.closed and isinstance(factors, Eliminating):
+            by_moves = factors.class_by_class(subchain, weights, times, reward, by_start, by_moves)
         return xp.where(doubtful, joined(by_moves, by_start), found)
 
     return engine.when(doubtful, carefully, found)
-
-
-def _class_by_class(
-    subchain: Subchain,
-    factors: DirectFactors,
-    weights: Vectors,
-    times: Vectors,
-    reward: Vectors,
-    gains: Vectors,
-    eliminated: Vectors,
-) -> Vectors:
-    """Mend the `eliminated` gradient by weights at or near 0, if there are several closed classes.
-
-    A state's value then includes its gain, the long-run mean from it, divided by the leak. That magnifies rounding, so
-    that only the slope times its weight is accurate. Values counted from each class's own gain have no such term.
-    """
-    engine, several = factors.engine, factors.several_classes()
-    xp = engine.xp
-
-    def mended() -> Vectors:
-        size, recurrent = engine.dot(times, reward, True), xp.where(times < NEGLIGIBLE, 0.0, times)
-        excess = reward - gains
-        values = factors.relative_values(excess - factors.limit(excess, False))  # less what rounding left of the gains
-        within = engine.contract(subchain.generator, Product.WEIGHTS, times, values)
-        slopes = within + engine.contract(subchain.generator, Product.WEIGHTS, (times - recurrent) / LEAK, gains)
-        # A move from a closed class to another gain makes the long run jump, and its slope should stay huge.
-        jump = engine.contract(subchain.generator, Product.WEIGHTS, recurrent, gains)
-        rounding = ROUNDING * engine.contract(subchain.leaving, Product.WEIGHTS, recurrent, abs(gains) + size)
-        same_elasticity = abs(weights * (slopes - eliminated)) <= ROUNDING * size
-        return xp.where(several & same_elasticity & (abs(jump) <= abs(rounding) + _LEAST_GAIN), slopes, eliminated)
-
-    return engine.when(several, mended, eliminated)

@@ -6,10 +6,13 @@ from collections.abc import Sequence
 from jaxrel.linalg.arrays import Flags, Vectors
 from jaxrel.linalg.direct.plan.elimination import Direction
 from jaxrel.linalg.engine import Engine, ones
-from jaxrel.linalg.solver import LEAK
+from jaxrel.linalg.operators import Product
+from jaxrel.linalg.solver import LEAK, NEGLIGIBLE
+from jaxrel.linalg.subchains.subchain import Subchain
 
 ROUNDING = 1e-13  # a sum this small beside its terms is taken to be 0
 ROOT = 1e150  # an inverse pivot above this belongs to the last state of a closed class: only the leak leaves it
+_LEAST_GAIN = 1e-305 / LEAK  # gains are found times the leak, so a smaller one may have underflowed
 
 
 class DirectFactors(ABC):
@@ -75,6 +78,31 @@ class DirectFactors(ABC):
         (forward,) = self.substitute(Direction.COLUMN_FORWARD, [reward], None)
         (values,) = self.substitute(Direction.COLUMN_BACKWARD, [forward * share], self.inverse_pivots)
         return self.reverse_sweep(self.engine.xp.concatenate([times, forward, start, values], axis=1)), values
+
+    def class_by_class(
+        self, subchain: Subchain, weights: Vectors, times: Vectors, reward: Vectors, gains: Vectors, eliminated: Vectors
+    ) -> Vectors:
+        """Mend the `eliminated` gradient by weights at or near 0, if there are several closed classes.
+
+        A state's value then includes its gain, the long-run mean from it, over the leak. That magnifies rounding, so
+        only the slope times its weight is accurate. Values counted from each class's own gain have no such term.
+        """
+        engine, several = self.engine, self.several_classes()
+        xp = engine.xp
+
+        def mended() -> Vectors:
+            size, recurrent = engine.dot(times, reward, True), xp.where(times < NEGLIGIBLE, 0.0, times)
+            excess = reward - gains
+            values = self.relative_values(excess - self.limit(excess, False))  # less the gains' rounding
+            within = engine.contract(subchain.generator, Product.WEIGHTS, times, values)
+            slopes = within + engine.contract(subchain.generator, Product.WEIGHTS, (times - recurrent) / LEAK, gains)
+            # A move from a closed class to another gain makes the long run jump, and its slope should stay huge.
+            jump = engine.contract(subchain.generator, Product.WEIGHTS, recurrent, gains)
+            rounding = ROUNDING * engine.contract(subchain.leaving, Product.WEIGHTS, recurrent, abs(gains) + size)
+            same_elasticity = abs(weights * (slopes - eliminated)) <= ROUNDING * size
+            return xp.where(several & same_elasticity & (abs(jump) <= abs(rounding) + _LEAST_GAIN), slopes, eliminated)
+
+        return engine.when(several, mended, eliminated)
 
     def _pinned(self, vector: Vectors, on_row: bool) -> Vectors:
         free = (self.inverse_pivots < ROOT if self.closed else self.inverse_pivots > 0).astype(float)
