@@ -21,7 +21,7 @@ def probes(config: Config, values: Mapping[str, Any], times: Iterable[float]) ->
     """For each time, the others at which a difference between the matches counts against it."""
     if not (phases := dict(config.fixed_phases)) or not (times := set(times)):
         return {}
-    clocks = fixed_times(config.override({name: _plain(value) for name, value in values.items()}).sections)
+    clocks = fixed_times(at_values(config, values).sections)
     found: dict[float, list[float]] = {time: [] for time in times}
     for place, count in phases.items():
         period = float(clocks[place].mean)
@@ -32,5 +32,5 @@ def probes(config: Config, values: Mapping[str, Any], times: Iterable[float]) ->
     return found
 
 
-def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else value
+def at_values(config: Config, values: Mapping[str, Any]) -> Config:
+    return config.override({name: one.tolist() if hasattr(one, "tolist") else one for name, one in values.items()})

@@ -11,9 +11,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jaxrel.accuracy import truncation
-from jaxrel.accuracy.blur import SHARE_SEEN, probes
+from jaxrel.accuracy import tails, truncation
+from jaxrel.accuracy.blur import SHARE_SEEN, at_values, probes
 from jaxrel.accuracy.estimate import ErrorEstimate
+from jaxrel.blas import one_blas_thread
 from jaxrel.catalogue import Catalogue
 from jaxrel.config import Approximation, Config
 from jaxrel.config.document.inputs import fetch, split_name
@@ -100,7 +101,8 @@ def _from_second_match(
             return ErrorEstimate(advice=advice, missing="; ".join(map(_why_not_estimable, approximations)))
         other, failure = _solve(second, values, list(found))
         complements = second.measures.complements
-        nearby = _nearby_differences(system, second, values, list(found))
+        nearby = _nearby_differences(system, second, values, found)
+        exact = _with_exact_tails(system, values, found, judged)
     except Exception as error:  # whatever it is, the first answer stands
         return failed(system.config, error)
 
@@ -116,7 +118,7 @@ def _from_second_match(
                 near = nearby.get(complement, 0.0)
             of_complement.append(str(measure))
         if not math.isnan(pair[1]):
-            absolute[str(measure)], relative[str(measure)] = _errors(pair, size, near)
+            absolute[str(measure)], relative[str(measure)] = _errors(pair, size, near, exact.get(measure, ()))
     if lost := [str(measure) for measure in judged if str(measure) not in relative]:
         names = lost[0] + (f" and {len(lost) - 1:,} more" if lost[1:] else "")
         gaps.append(f"the second match has no value of {names}{failure and ': '}{failure}")
@@ -135,28 +137,75 @@ def failed(config: Config, error: Exception) -> ErrorEstimate:
     return ErrorEstimate(advice=advice, missing=f"the second match failed: {cause}")
 
 
-def _nearby_differences(first: Solvable, second: Solvable, values: Mapping[str, Any], measures: list[Measure]) -> Found:
-    """For each measure at a time, what the matches' difference at its `probes` says that a fixed time may hide."""
-    timed = [(name, time) for name, time in measures if time is not None]
-    if not (around := probes(first.config, values, (time for _, time in timed))):
+def _nearby_differences(first: Solvable, second: Solvable, values: Mapping[str, Any], found: Found) -> Found:
+    """For each measure at a time, the difference that those of the matches at times near it say may be hidden."""
+    timed = [(name, time) for name, time in found if time is not None]
+    blurred = probes(first.config, values, (time for _, time in timed))
+    beside = {time: tails.neighbours(first.config, time) for _, time in timed}
+    every = {Measure(name, other) for name, time in timed for other in (*blurred.get(time, ()), *beside[time])}
+    if not every:
         return {}
-    probed = {(name, time): [Measure(name, other) for other in around[time]] for name, time in timed}
-    every = [probe for some in probed.values() for probe in some]
-    one, other = (_solve(system, values, every)[0] for system in (first, second))
+    one, other = (_solve(system, values, sorted(every))[0] for system in (first, second))
     differing = (probe for probe in every if not math.isclose(one[probe], other[probe], rel_tol=UNAFFECTED))
     gaps = {probe: gap for probe in differing if math.isfinite(gap := abs(one[probe] - other[probe]))}
-    return {Measure(*key): max(gaps.get(probe, 0.0) for probe in some) / SHARE_SEEN for key, some in probed.items()}
+
+    def size(name: str, value: float) -> float:
+        return min(abs(value), abs(1 - value)) if name in first.measures.complements else abs(value)
+
+    hidden = {}
+    for name, time in timed:
+        own = size(name, found[Measure(name, time)])
+        seen = [gaps.get(Measure(name, at), 0.0) / SHARE_SEEN for at in blurred.get(time, ())]
+        for probe in filter(gaps.__contains__, (Measure(name, at) for at in beside[time])):
+            # Where the measure is larger, as it is further up a tail, its difference counts in proportion.
+            theirs = min(size(name, one[probe]), size(name, other[probe]))
+            seen.append(tails.NEIGHBOUR_WEIGHT * gaps[probe] * (own / theirs if theirs > own else 1.0))
+        hidden[Measure(name, time)] = max(seen, default=0.0)
+    return hidden
 
 
-def _errors(pair: tuple[float, float], size: tuple[float, float], nearby: float = 0.0) -> tuple[float, float]:
-    """Return the absolute and the relative error. Two zeros or two infinities agree, as the structure decides those."""
+def _with_exact_tails(
+    system: Solvable, values: Mapping[str, Any], found: Found, judged: list[Measure]
+) -> dict[Measure, list[float]]:
+    """What each chance to fail or to last would be with the exact tails of each matched time in turn.
+
+    That of a reliability above 1/2 is given by what it lacks of 1.
+    """
+    failure_of = {survival: failure for failure, survival in system.measures.failures.items()}
+    chances = [one for one in judged if one.time and (one.name in failure_of or one.name in failure_of.values())]
+    if not chances or system.config.sections.discrete_time or not tails.matched_times(system.config):
+        return {}
+    lives, answers = tails.matched_times(at_values(system.config, values)), {}
+    with one_blas_thread():
+        known = {time: [tails.chances(life, time) for life in lives] for time in {one.time or 0 for one in chances}}
+    for measure in chances:
+        name, time = measure
+        lasting, chance = (name in failure_of) == (found[measure] <= 0.5), min(found[measure], 1 - found[measure])
+        if name in failure_of and not lasting:
+            chance = found.get(Measure(failure_of[name], time), chance)
+        side = int(lasting)
+        others = [tails.corrected(chance, matched[side], exact[side], lasting) for matched, exact in known[time or 0]]
+        answers[measure] = [1 - other for other in others] if lasting and name not in failure_of else others
+    return answers
+
+
+def _errors(
+    pair: tuple[float, float], size: tuple[float, float], nearby: float = 0.0, others: Sequence[float] = ()
+) -> tuple[float, float]:
+    """Return the absolute and the relative error. Two zeros or two infinities agree, as the structure decides those.
+
+    `others` are further answers for the `size`. They count only if the matches show that the measure is affected.
+    """
     first, second = pair
     if math.isclose(first, second, rel_tol=ROUNDING) and not nearby:
         return 0.0, 0.0
-    # The smaller of the two, or a value twelve times too large would seem to be off by no more than itself.
+    # The smallest answer, or a value twelve times too large would seem to be off by no more than itself.
     difference, scale = max(abs(first - second), nearby), min(map(abs, size))
-    error = SAFETY_FACTOR * difference + SHARED_ERROR * scale * (difference > UNAFFECTED * scale)
-    return error, error / scale if 0 < scale < math.inf else math.inf
+    error = SAFETY_FACTOR * difference
+    if difference > UNAFFECTED * scale:
+        error = max([error, *(abs(size[0] - other) for other in others)]) + SHARED_ERROR * scale
+        scale = min([scale, *others])
+    return float(error), float(error / scale) if 0 < scale < math.inf else math.inf
 
 
 def _solve(system: Solvable, values: Mapping[str, Any], measures: Sequence[Measure]) -> tuple[Found, str]:
