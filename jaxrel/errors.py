@@ -33,6 +33,10 @@ class FailedDrawsWarning(UserWarning):
     """Some draws of the uncertain inputs have no answer. The message counts them, and gives their reasons."""
 
 
+class FewDrawsWarning(UserWarning):
+    """A few draws make most of a statistic, so it may be further off than its sampling error says."""
+
+
 def reworded(error: object, message: str) -> ConfigError:
     """Return an error with a fuller message, which is a `LimitError` if `error` is one."""
     return LimitError(message) if isinstance(error, LimitError) else ConfigError(message)

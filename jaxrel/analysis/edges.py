@@ -1,5 +1,6 @@
 """Whether the best design lies on an edge of what was tried, so that a better one may lie beyond."""
 
+import json
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxrel.analysis.goals import BY_RANK, Goal, objective_goal
 from jaxrel.analysis.selection import Selection
 from jaxrel.analysis.table import Table
 from jaxrel.errors import Status
+from jaxrel.store.layout import NATURAL_BOUNDS
 
 _ON_A_BOUND = 1e-6  # relative; a search ends within this of where it is going
 _AT_LEAST_ONE = (".size", ".units", ".needed", ".threshold", ".phases")
@@ -42,7 +44,9 @@ def _edges(selection: Selection, goal: Goal, best: int) -> Iterator[tuple[str, s
         rim = _RIM * table.size if name in sampled else 0
         least = 1 if name.endswith(_AT_LEAST_ONE) else 0  # nothing can be tried below it
         if (below <= rim) != (above <= rim) and (value != least or above <= rim):
-            ends[name] = "highest" if above <= rim else "lowest"
+            end = "highest" if above <= rim else "lowest"
+            if (bound := _natural_bound(table, name, end)) is None or (value != bound and name not in sampled):
+                ends[name] = end
     # An input is not pressing against its edge if changing it alone gives as good a design.
     swept = {name: table.read(name, np.array([best])) for name in table.inputs if name not in table.optimised}
     for rows in selection.tied_with(goal, best) if ends else ():
@@ -52,6 +56,12 @@ def _edges(selection: Selection, goal: Goal, best: int) -> Iterator[tuple[str, s
     for name, end in ends.items():
         near = "near " if name in sampled else ""
         yield name, f"{_stated(table, name, at_best[name])} is {near}the {end} value tried"
+
+
+def _natural_bound(table: Table, name: str, end: str) -> float | None:
+    """The value at this end of an input, if the config allows none beyond it."""
+    bounds = json.loads(table.attrs.get(NATURAL_BOUNDS, "{}"))
+    return next((ends.get(end) for key, ends in bounds.items() if table.input_column(key) == name), None)
 
 
 def _counts_beside(table: Table, name: str, value: float) -> tuple[int, int]:
@@ -66,7 +76,9 @@ def _bounds(table: Table, row: np.ndarray) -> Iterator[str]:
             continue
         value = table.read(name, row)[0]
         low, high = (table.number(span[end]) for end in ("from", "to"))
-        for end, bound in (("lower", low), ("upper", high)):
+        for end, extreme, bound in (("lower", "lowest", low), ("upper", "highest", high)):
+            if (end, bound) == ("lower", 0) or _natural_bound(table, name, extreme) is not None:
+                continue
             if low < high and abs(value - bound) <= _ON_A_BOUND * min(abs(bound) or 1e-6 * (high - low), high - low):
                 yield f"{_stated(table, name, bound)} is its {end} bound"
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from jaxrel.accuracy.estimate import ErrorEstimate
+from jaxrel.analysis.caveats import none_qualifies
 from jaxrel.analysis.goals import UNRANKED, Goal, choose_goal, natural_goal
 from jaxrel.analysis.selection import Selection
 from jaxrel.analysis.summary import why_unranked
@@ -199,7 +200,9 @@ class Results:
         where: str | None = None,
         top: int | None = 10,
     ) -> "pd.DataFrame":
-        """Return the `top` designs that meet `where`, the best first. Failed designs do not compete.
+        """Return the `top` designs that meet `where`, the best first.
+
+        Failed designs do not compete, and nor do those that miss the `require` of the config's `[report]`.
 
         With no measure named, they go by the optimiser's ranking, or else by profit rate, availability or another
         measure of which it is known whether more is better.
@@ -228,7 +231,10 @@ class Results:
             raise ConfigError(
                 f"no design is the best, since {why}; write best(maximize={name!r}) or best(minimize={name!r})"
             )
-        return self._frame(Selection(self.table, where).best(goal, top))
+        selection = Selection(self.table, where)
+        if not len(rows := selection.best(goal, top)) and (note := none_qualifies(selection, goal)):
+            warnings.warn(note, stacklevel=2)
+        return self._frame(rows)
 
     def pareto(
         self,

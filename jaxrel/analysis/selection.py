@@ -1,6 +1,7 @@
 """Choose rows: those that meet a condition, the best by a measure, and the Pareto front of two."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -26,9 +27,15 @@ class Selection:
         # Comparing text with a number must be refused before anything is printed.
         self._meets(slice(0, min(1, table.size)))
 
-    def _meets(self, block: slice) -> np.ndarray:
-        lookup = {name: self.table.read(column, block) for name, column in self.columns.items()}
-        return np.broadcast_to(self._condition.evaluate(lookup) if self._condition else True, block.stop - block.start)
+    @cached_property
+    def required(self) -> "Selection":
+        """The rows that may be called the best."""
+        return Selection(self.table, self.table.require, "report.require")
+
+    def _meets(self, rows: slice | np.ndarray) -> np.ndarray:
+        lookup = {name: self.table.read(column, rows) for name, column in self.columns.items()}
+        count = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
+        return np.broadcast_to(self._condition.evaluate(lookup) if self._condition else True, count)
 
     def blocks(self) -> Iterator[np.ndarray]:
         """Yield the row numbers in the file's order, failed designs too."""
@@ -44,12 +51,21 @@ class Selection:
             yield block.start + np.flatnonzero(fit & (self.table.read("status", block) == Status.OK))
 
     def sort_keys(self, goal: Goal, rows: np.ndarray) -> np.ndarray:
-        """Return keys for `np.lexsort`. Availabilities that all round to 1 still differ in their unavailabilities."""
+        """Return keys for `np.lexsort`. Availabilities that all round to 1 still differ in their unavailabilities.
+
+        Designs that do not meet the table's `require` come last.
+        """
         complement = complement_of(self.table, goal.column)
         goals = [Goal(complement, not goal.maximize), goal] if complement else [goal]
-        return np.array([one.losses(self.table.read(one.column, rows)) for one in goals])
+        keys = [one.losses(self.table.read(one.column, rows)) for one in goals]
+        return np.array(keys if self.table.require is None else [*keys, ~self.required._meets(rows)])
 
     def best(self, goal: Goal, top: int | None = None) -> np.ndarray:
+        """Return those of the `leading` rows that meet the table's `require`."""
+        rows = self.leading(goal, top)
+        return rows[self.required._meets(rows)]
+
+    def leading(self, goal: Goal, top: int | None = None) -> np.ndarray:
         """Return row numbers, the best first. Ties go by the goal's complement, and then by the file's order."""
         rows = [np.empty(0, np.int64)]
         keys = [self.sort_keys(goal, rows[0])]
@@ -68,7 +84,7 @@ class Selection:
         loss, slack = self._losses(goal, np.array([row]))
         for rows in self.competing(goal):
             losses = self._losses(goal, rows)[0]
-            yield rows[(loss - slack <= losses) & (losses <= loss + slack)]
+            yield rows[(loss - slack <= losses) & (losses <= loss + slack) & self.required._meets(rows)]
 
     def pareto(self, first: Goal, second: Goal, *, among: np.ndarray | None = None) -> np.ndarray:
         """Return the rows that no other beats on one goal without losing on the other, the best on `first` first.

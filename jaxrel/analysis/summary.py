@@ -11,7 +11,13 @@ from jaxrel.analysis.selection import Selection
 from jaxrel.analysis.statistics import describes_draws, is_location, spreads
 from jaxrel.analysis.table import Table, at_time
 from jaxrel.errors import Status
-from jaxrel.store.draws import FAILED_DRAWS_KEY, count_failed_draws, read_gap, read_sampling_errors
+from jaxrel.store.draws import (
+    FAILED_DRAWS_KEY,
+    count_failed_draws,
+    read_gap,
+    read_sampling_errors,
+    read_sampling_warnings,
+)
 
 MAX_VALUES_LISTED = 8
 MAX_KEY_STATISTICS = 6
@@ -34,9 +40,10 @@ def census(table: Table) -> str:
 
 
 def draw_warnings(table: Table) -> list[str]:
-    """Say if draws failed, and if those of the best designs could not be stored."""
+    """Say if draws failed, if a few make most of a statistic, and if those of the best designs were not stored."""
     failed = count_failed_draws(table.file)
-    return [printable(text) for text in (failed and failed.described(table.draws), read_gap(table.file)) if text]
+    texts = (failed and failed.described(table.draws), *read_sampling_warnings(table.file), read_gap(table.file))
+    return [printable(text) for text in texts if text]
 
 
 def sampling_error_rows(table: Table, names: Sequence[str] | None = None) -> list[list[str]]:
@@ -55,15 +62,18 @@ def sampling_error_rows(table: Table, names: Sequence[str] | None = None) -> lis
 
 def ranking(table: Table, goal: Goal) -> str:
     """Say what the best designs are best at."""
+    among = f", among those with {table.require}" if table.require else ""
     if goal != BY_RANK or "objective" not in table.attrs:
-        return printable(str(goal))
+        return printable(f"{goal}{among}")
     conditions = " and ".join(json.loads(table.attrs.get("subject_to", "[]")))
     aim = Goal(table.attrs["objective"], table.attrs["sense"] == "maximize")
-    return printable(f"{aim}, subject to {conditions}" if conditions else str(aim))
+    return printable(f"{aim}, subject to {conditions}{among}" if conditions else f"{aim}{among}")
 
 
 def standing(table: Table, goal: Goal) -> str:
     """Say what singles out the design that comes first."""
+    if table.require and not len(Selection(table).best(goal, 1)):
+        return "the first in the ranking, though no design meets report.require"
     return "the first that has a result" if goal == UNRANKED else f"the best by {ranking(table, goal)}"
 
 
@@ -130,6 +140,7 @@ def design_rows(selection: Selection, goal: Goal, rows: np.ndarray, more: Sequen
         *key_measures(table, goal),
         *more,
         *selection.columns.values(),
+        *selection.required.columns.values(),
     ]
     if FAILED_DRAWS_KEY[-1] in table.columns and table.read(FAILED_DRAWS_KEY[-1], rows).any():
         names.append(FAILED_DRAWS_KEY[-1])

@@ -1,8 +1,11 @@
 """A result file seen as one flat table, read a block of rows at a time."""
 
+import copy
 import json
+import re
 import tomllib
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,14 +13,19 @@ import h5py
 import numpy as np
 
 from jaxrel.accuracy.estimate import ErrorEstimate
+from jaxrel.analysis.statistics import statistic_of
 from jaxrel.errors import ConfigError, Status, suggestion
 from jaxrel.expressions.measure import Measure, parse_measure
+from jaxrel.expressions.statistic import SAMPLING_ERROR
 from jaxrel.store import dataset_path, members
 from jaxrel.store.draws import FAILED_DRAWS_KEY
-from jaxrel.store.layout import BLOCK
+from jaxrel.store.layout import BLOCK, REQUIRE
 from jaxrel.store.reader import read_error_estimate
 
 _FEW_ROWS = 64  # up to this many are quicker to pick out than to read whole blocks for
+
+MONEY = re.compile(r"profit(?:_rate|_average)?|cycle_profit_rate")
+_OF_MONEY = re.compile(f"{MONEY.pattern}|break_even_time")
 
 
 class _Source(NamedTuple):
@@ -41,6 +49,7 @@ class Table:
         self.draws = int(self.attrs.get("draws", 0))  # for each design; 0 if the study has no statistics
         self.uncertain: list[str] = json.loads(self.attrs.get("uncertain_inputs", "[]"))
         self.complete = bool(self.attrs.get("complete", True))
+        self.require: str | None = self.attrs.get(REQUIRE)
         self.reasons: np.ndarray = file["reasons"].asstr()[:]
         self.stationary = self._group("stationary")
         self.transient = self._group("transient")
@@ -80,6 +89,28 @@ class Table:
         """The columns that hold a measure, at a time or in the long run."""
         timed = (name for name in self._sources if "@" in name and not name.startswith("gradient."))
         return [*self.stationary, *(name for name in timed if name not in self.inputs and name not in self.labels)]
+
+    def without_idle_money(self, ranked_by: str) -> "Table":
+        """Return the table without its measures of money, if the model has none and they do not rank the designs."""
+
+        def plain(column: str) -> str:
+            column = column.removeprefix(SAMPLING_ERROR)
+            return found.measure if (found := statistic_of(column, self.uncertain)) else parse_measure(column).name
+
+        idle = {name for name in (*self.measures, *self.transient, *self.gradients) if _OF_MONEY.fullmatch(plain(name))}
+        sums = [name for name in self.measures if name in idle and MONEY.fullmatch(plain(name))]
+        if not sums or ranked_by in idle or idle.issuperset(self.measures):
+            return self
+        if any((np.abs(self.read(name, block)) > 0).any() for block in self.blocks() for name in sums):
+            return self
+        table = copy.copy(self)
+        table.measures = [name for name in self.measures if name not in idle]
+        for group in ("stationary", "transient", "gradients"):
+            setattr(table, group, {name: data for name, data in getattr(self, group).items() if name not in idle})
+        if estimate := self.error_estimate:
+            kept = {name: error for name, error in estimate.relative.items() if name not in idle}
+            table.error_estimate = replace(estimate, relative=kept)
+        return table
 
     def _group(self, name: str) -> dict[str, Any]:
         return members(self.file[name]) if name in self.file else {}

@@ -15,7 +15,7 @@ from jaxrel.cli.request import Answer, Sampled, times_of
 from jaxrel.config import Config
 from jaxrel.config.document.inputs import fetch
 from jaxrel.config.document.variables import in_order
-from jaxrel.errors import FailedDrawsWarning
+from jaxrel.errors import FailedDrawsWarning, FewDrawsWarning
 from jaxrel.expressions.evaluation import parse_expression
 from jaxrel.expressions.measure import Measure
 from jaxrel.expressions.statistic import FAILED_DRAWS, SAMPLING_ERROR
@@ -42,7 +42,7 @@ def _answer(system: System, request: Request, inputs: dict[str, float]) -> Answe
     if any(statistics):
         errors = [tuple(filter(catalogue.statistic, (SAMPLING_ERROR + name for name in names))) for names in statistics]
         asked = [(*asked[0], *errors[0], FAILED_DRAWS), (*asked[1], *errors[1])]
-    with _failed_draws() as remarks:
+    with _remarks_on_draws() as remarks:
         found = jax.device_get(system.evaluate({}, asked[0], asked[1], request.times))
         sampled = [by_measure(found.stationary, found.transient, request.times)] * any(statistics)
         # A traced derivative tells of neither failed draws nor the sampling error.
@@ -70,14 +70,15 @@ def _answer(system: System, request: Request, inputs: dict[str, float]) -> Answe
 
 
 @contextlib.contextmanager
-def _failed_draws() -> Iterator[list[str]]:
-    """Collect what is said of failed draws meanwhile. Other warnings pass."""
+def _remarks_on_draws() -> Iterator[list[str]]:
+    """Collect what is said of draws that fail or dominate meanwhile. Other warnings pass."""
     remarks: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FailedDrawsWarning)
+        warnings.simplefilter("always", FewDrawsWarning)
         yield remarks
     for one in caught:
-        if one.category is FailedDrawsWarning:
+        if one.category in (FailedDrawsWarning, FewDrawsWarning):
             remarks.append(str(one.message))
         else:
             warnings.showwarning(one.message, one.category, one.filename, one.lineno)

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxrel.analysis import Results, open_results
+from jaxrel.analysis.caveats import caveats, none_qualifies
 from jaxrel.analysis.cells import counted, printable, write_csv
-from jaxrel.analysis.edges import edge_notes
 from jaxrel.analysis.goals import UNRANKED, Goal, choose_goal, natural_goal
 from jaxrel.analysis.selection import Selection
 from jaxrel.analysis.summary import (
@@ -56,6 +56,8 @@ def show(options: Namespace) -> Exit:
             else:
                 if goal == UNRANKED:
                     tell(f"note: {_how_to_rank(table, 'show')}")
+                if unmet := none_qualifies(selection, goal):
+                    tell(f"note: {unmet}")
                 batches = iter([selection.best(goal, options.top)])
             write_csv(table, batches, sys.stdout)
             _warn(results)
@@ -83,7 +85,9 @@ def print_best(selection: Selection, goal: Goal, top: int, more: Sequence[str] =
         notes = [_how_to_rank(table, "show")] if len(rows) and table.size > 1 else []
     else:
         _print_designs(f"Best designs, by {ranking(table, goal)}", selection, goal, rows, more)
-        notes = edge_notes(selection, goal, int(rows[0])) if len(rows) else []
+        notes = caveats(selection, goal, int(rows[0])) if len(rows) else []
+    if not len(rows) and (unmet := none_qualifies(selection, goal)):
+        notes = [unmet]
     for note in notes:
         print(f"\nNote: {note}.")
 

@@ -33,7 +33,7 @@ from jaxrel.config.fields.values import (
     read_number,
 )
 from jaxrel.config.matching import Approximation, Matched, Matching, validate, validate_if_roomy
-from jaxrel.config.registry import Model
+from jaxrel.config.registry import REPORT, Model
 from jaxrel.config.shape_ranges import Shaped, default_spans, follows, shaped_times
 from jaxrel.config.studies.specs import OptimizeSpec, SweepSpec
 from jaxrel.distributions.families import MATCHED
@@ -70,8 +70,17 @@ class LoadedConfig:
         """The resolved config as TOML. Files are named by absolute paths, so it loads from any folder."""
         return toml_document(self.document)
 
+    @property
+    def _has_report(self) -> bool:
+        return REPORT in self.document and REPORT in self.model.shared_keys
+
+    @property
+    def require(self) -> str | None:
+        """The condition of `[report]` that a design must meet to be called the best."""
+        return self.document[REPORT].get("require") if self._has_report else None
+
     def fingerprint(self) -> str:
-        """A hash of all that decides results. Comments, layout and where the files lie play no part."""
+        """A hash of all that decides results. Comments, layout, `[report]` and where the files lie play no part."""
 
         def essence(value: Any) -> Any:
             if isinstance(value, dict):
@@ -83,8 +92,9 @@ class LoadedConfig:
             return int(value) if isinstance(value, float) and value.is_integer() else value
 
         sweep = {key: value for key, value in self.document.get("sweep", {}).items() if key != "table"}
+        deciding = {key: value for key, value in self.document.items() if key != REPORT or not self._has_report}
         order = [self.sweep.inputs, list(self.optimize.over) if self.optimize else []]
-        keys = json.dumps([essence({**self.document, "sweep": sweep}), order], sort_keys=True)
+        keys = json.dumps([essence({**deciding, "sweep": sweep}), order], sort_keys=True)
         digest = hashlib.sha256((keys + self.model.digest).encode())
         by_moments = self.approximated and all(time.moments for time in self.approximated)
         if self.matching.second or (not by_moments and any(f'"{family}"' in keys for family in MATCHED)):
@@ -295,14 +305,22 @@ class LoadedConfig:
             wanted = target.form.value
         if not fits:
             raise ConfigError(f"{name}: must be {wanted}, but the value has shape {shape}; use jax.vmap for a batch")
-        symbols = np.empty(shape, object)
+        symbols, held = np.empty(shape, object), self.held_at_zero(name, shape)
         for index in np.ndindex(shape):
             symbols[index] = symbol = tape.input()
-            if index and target.form is not Kind.COST and self.sections.keeps_zeros and fetch(given, index) == 0:
-                symbols[index], place = 0.0, spell((*target.key, *index))
+            if index in held:
+                symbols[index], place = 0.0, held[index]
                 for side in (symbol, -symbol):
                     require_nonnegative(side, place, "is 0 in the config, so it must stay 0; name the entry to vary it")
         return symbols.tolist()
+
+    def held_at_zero(self, name: str, shape: tuple[int, ...]) -> dict[tuple[int, ...], str]:
+        """The names of the entries that keep the config's 0 when a whole vector or matrix is given, by their places."""
+        target = self.locate(name)
+        if not shape or target.form is Kind.COST or not self.sections.keeps_zeros:
+            return {}
+        given = fetch(self.document, target.key)
+        return {index: spell((*target.key, *index)) for index in np.ndindex(shape) if fetch(given, index) == 0}
 
     @property
     def fixed_phases(self) -> tuple[tuple[str, int], ...]:

@@ -17,7 +17,7 @@ from jaxrel.config.fields.section import Many, forms, spell, unknown_key, walk
 from jaxrel.config.fields.values import Kind, Scope
 from jaxrel.config.loaded import LoadedConfig
 from jaxrel.config.matching import Matching, validate
-from jaxrel.config.registry import UNCERTAIN, Model, find_model
+from jaxrel.config.registry import REPORT, UNCERTAIN, Model, find_model
 from jaxrel.config.shape_ranges import span_over
 from jaxrel.config.studies.reading import SweepReader, read_optimize, read_times
 from jaxrel.config.study_checks import checked_study
@@ -28,6 +28,7 @@ from jaxrel.config.uncertain.reading import check_with_study, read_uncertain
 from jaxrel.config.uncertain.spec import UncertainSpec
 from jaxrel.distributions.fixed import STAND_INS
 from jaxrel.errors import ConfigError, LimitError
+from jaxrel.expressions.evaluation import parse_condition
 from jaxrel.expressions.grammar import shorten
 from jaxrel.formats.text import Attachment, read_bytes
 
@@ -195,6 +196,17 @@ def _check_outline(model: Model, document: Mapping[str, Any]) -> None:
             raise ConfigError(f"{key}: {unknown_key(key, known)}")
         if key in model.shared_keys and key != "model" and not isinstance(value, dict):
             raise ConfigError(f"{key}: must be a table of keys, not {shorten(value)}")
+    if REPORT in model.shared_keys:
+        _check_report(document.get(REPORT, {}))
+
+
+def _check_report(report: Mapping[str, Any]) -> None:
+    for key, value in report.items():
+        if key != "require":
+            raise ConfigError(f"report.{key}: {unknown_key(key, ['require'])}")
+        if not isinstance(value, str):
+            raise ConfigError(f'report.require: must be a condition such as "availability > 0.9", not {shorten(value)}')
+        parse_condition(value, "report.require")
 
 
 def _named_files(model: Model, document: dict[str, Any]) -> list[tuple[tuple, str]]:

@@ -28,7 +28,8 @@ RESERVED = (
 UNRESERVED = ("components", "prism", "table")
 BUILT_IN = tuple(sorted((*RESERVED, *UNRESERVED)))
 SHARED_KEYS = ("model", "extends", "variables", "transient", "sweep", "optimize")
-UNCERTAIN = "uncertain"  # shared too, but for a model that took this key before jaxrel did
+# These are shared too, but for a model that took such a key before jaxrel did.
+UNCERTAIN, REPORT = "uncertain", "report"
 
 Describe = TypeVar("Describe", bound=Callable[..., Any])
 
@@ -45,7 +46,7 @@ class Model:
     @property
     def shared_keys(self) -> tuple[str, ...]:
         """The keys of a config that are not the model's."""
-        return SHARED_KEYS if UNCERTAIN in forms(self.schema) else (*SHARED_KEYS, UNCERTAIN)
+        return (*SHARED_KEYS, *(key for key in (UNCERTAIN, REPORT) if key not in forms(self.schema)))
 
     def own_keys(self, document: Mapping[str, Any]) -> dict[str, Any]:
         """The part of a config that the schema reads."""

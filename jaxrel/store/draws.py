@@ -19,6 +19,7 @@ class Drawn(NamedTuple):
 
     measures: dict[str, np.ndarray]
     errors: dict[str, float]
+    warnings: tuple[str, ...] = ()  # on those statistics
 
 
 class SamplingErrors(NamedTuple):
@@ -45,7 +46,7 @@ def write_draws(file: h5py.File, designs: Mapping[int, Drawn]) -> None:
     assert len(designs) <= KEPT_DESIGNS
     row, best = next(iter(designs.items()))
     errors = {name: error if np.isfinite(error) else None for name, error in best.errors.items()}
-    file.attrs[_ERRORS] = json.dumps({"design": row, "errors": errors})
+    file.attrs[_ERRORS] = json.dumps({"design": row, "errors": errors, "warnings": best.warnings})
     file.create_dataset(_BEST, data=np.array(list(designs), np.int64)).make_scale("best")
     add_dimension(file, _DRAW, count := int(file.attrs["draws"]))
     group, absent = file.create_group(_DRAWS, track_order=True), np.full(count, np.nan)
@@ -54,6 +55,14 @@ def write_draws(file: h5py.File, designs: Mapping[int, Drawn]) -> None:
         dataset = group.create_dataset(dataset_path((name,)), data=np.array(values, float))
         for axis, scale in enumerate((_BEST, _DRAW)):
             dataset.dims[axis].attach_scale(file[scale])
+
+
+def forget_draws(file: h5py.File) -> None:
+    """Remove all that is about the best designs."""
+    for path in (_DRAWS, _DRAW, _BEST):
+        file.pop(path, None)
+    for name in (_ERRORS, _GAP):
+        file.attrs.pop(name, None)
 
 
 def write_gap(file: h5py.File, cause: str) -> None:
@@ -76,6 +85,12 @@ def read_sampling_errors(file: h5py.File) -> SamplingErrors | None:
     found = json.loads(file.attrs[_ERRORS])
     errors = {name: np.nan if error is None else error for name, error in found["errors"].items()}
     return SamplingErrors(found["design"], errors)
+
+
+def read_sampling_warnings(file: h5py.File) -> tuple[str, ...]:
+    """Return what is said of the best design's statistics of which a few draws make most."""
+    found = json.loads(file.attrs.get(_ERRORS, "{}"))
+    return tuple(f"design {found['design']}: {warning}" for warning in found.get("warnings", ()))
 
 
 def count_failed_draws(file: h5py.File) -> FailedDraws | None:

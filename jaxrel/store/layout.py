@@ -20,6 +20,9 @@ BLOCK = 1 << 18  # rows handled at once wherever all rows are gone through
 NOTES = "notes"
 ERROR_ESTIMATE = "error_estimate"
 
+REQUIRE = "require"  # the condition that a design must meet to be called the best, if there is one
+NATURAL_BOUNDS = "natural_bounds"  # JSON: the ends of inputs beyond which the config allows no value
+
 # With uncertain inputs, the draws of so many measures are kept for so many of the best designs.
 KEPT_MEASURES, KEPT_DESIGNS = 3, 5
 
@@ -84,7 +87,8 @@ class Layout:
     @functools.cached_property
     def digest(self) -> str:
         """Marks the parts of this study. The config's text is left out: its fingerprint says what matters of it."""
-        return _digest(asdict(self) | {"attributes": self.attributes | {"config": ""}})
+        deciding = {name: value for name, value in self.attributes.items() if name != REQUIRE}
+        return _digest(asdict(self) | {"attributes": deciding | {"config": ""}})
 
     def to_json(self) -> str:
         fields = {"format_version": FORMAT_VERSION, **asdict(self)}

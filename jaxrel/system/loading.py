@@ -164,6 +164,7 @@ class System(PlainSystem):
         with self.placed(), within(mesh):
             arrays = as_arrays({} if values is None else self._fetched(values))
             prepared = self.prepare({name: array.shape for name, array in arrays.items()})
+            arrays = self._held_zeros.watched(arrays)
             evaluate = partial(self._evaluate, prepared, long_run, timed, frozenset(apart).intersection(long_run))
             if mesh and (timed or self._has_loops(prepared, long_run)):
                 return spread(evaluate, arrays, times)

@@ -26,6 +26,7 @@ from jaxrel.measures.rows import Rows
 from jaxrel.measures.times import checked_times
 from jaxrel.solve.program import compiled, tracing
 from jaxrel.structure import Inputs, Shapes, Structure, shapes_of
+from jaxrel.system.held_zeros import HeldZeros
 
 if TYPE_CHECKING:
     from jax.experimental.sparse import BCOO
@@ -68,7 +69,7 @@ class PlainSystem:
         require_backend(backend)
         self.structure = config if isinstance(config, Structure) else Structure(config)
         self.config, self.backend = self.structure.config, backend
-        self._few_solves = few_solves
+        self._few_solves, self._held_zeros = few_solves, HeldZeros(self.config)
         self._prepared: dict[Shapes, Prepared] = {}
         self._compiled: dict[tuple, Callable[..., Any]] = {}
 
@@ -182,6 +183,7 @@ class PlainSystem:
         require_x64()
         arrays = as_arrays({} if values is None else values)
         prepared = self.prepare({name: array.shape for name, array in arrays.items()})
+        arrays = self._held_zeros.watched(arrays)
         return Explicit(prepared.whole(), [arrays[name] for name, _ in prepared.shapes])
 
     def cost_only(self, inputs: Inputs) -> frozenset[str]:

@@ -17,6 +17,11 @@ WINDOW = 2.0
 # A measure whose standard deviation is below this share of its size varies by rounding alone.
 ROUNDING = 1e-14
 
+# So many draws are few, or a twentieth of them all if that is less. The mean of a lognormal whose largest 20 of 4,096
+# draws make half of it has about a fifth of its weight beyond them all, where no sampling error can see it.
+FEW_DRAWS = 20
+_FEWEST_JUDGED = 8
+
 # Student's t at 97.5% for 1 to SCRAMBLINGS - 1 degrees of freedom, which makes a standard error a 95% interval.
 _STUDENT = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365)
 
@@ -73,6 +78,22 @@ def sobol(xp: Any, first: Any, mixed: Any, second: Any, kept: Any, frozen: Calla
     part = mean(xp, terms, kept)
     flat = variance <= ROUNDING**2
     return xp.where(flat, 0.0, part / xp.where(flat, 1.0, variance))
+
+
+def dominant_draws(values: np.ndarray, kept: np.ndarray, of_variance: bool) -> int:
+    """The fewest draws that make more than half of the mean, or of the variance, at any time; 0 unless they are few."""
+    kept = kept & np.isfinite(values)
+    if of_variance:
+        standard, variance, _ = _standardised(np, values, kept, lambda value: value)
+        terms = np.where(kept & (variance > ROUNDING**2)[..., None], standard(values) ** 2, 0.0)
+    else:
+        terms = np.where(kept, abs(values), 0.0)
+    if (draws := terms.shape[-1]) < _FEWEST_JUDGED:
+        return 0
+    few = min(max(draws // FEW_DRAWS, 1), FEW_DRAWS)
+    largest = -np.sort(np.partition(-terms, few, axis=-1)[..., :few], axis=-1)
+    enough = (2 * largest.cumsum(axis=-1) > terms.sum(axis=-1, keepdims=True)).any(axis=0)
+    return int(enough.argmax()) + 1 if enough.any() else 0
 
 
 def sampling_error(xp: Any, without: Callable[[Any], Any], draws: int) -> Any:

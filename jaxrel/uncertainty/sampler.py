@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxrel.config import Config
 from jaxrel.config.uncertain.overlaps import require_free
-from jaxrel.errors import FailedDrawsWarning, LimitError, Status
+from jaxrel.errors import FailedDrawsWarning, FewDrawsWarning, LimitError, Status
 from jaxrel.limits import MAX_DRAWN_VALUES
 from jaxrel.linalg.devices import default_devices, describe
 from jaxrel.structure import Inputs, Shapes, Structure, shapes_of
@@ -45,7 +45,7 @@ class Sampler:
         self._structure, self._solvable = structure, solvable
         self._sample = Sample(structure.config)
         self._spec, self.count = self._sample.spec, self._sample.spec.samples
-        self._tolerated = self._spec.max_failed_share
+        self._tolerated, self._is_whole = self._spec.max_failed_share, True
         self._solvers: dict[tuple, DrawSolver] = {}
         self._compiled: dict[tuple, Callable[..., Any]] = {}
 
@@ -57,7 +57,7 @@ class Sampler:
         """The same system at only the first `count` draws. So few say little of how many fail, so half of them may."""
         fewer = Sampler(self._structure, lambda _: self.system)
         fewer._sample, fewer.count, fewer.system = self._sample, min(count, self.count), self.system
-        fewer._tolerated = max(self._tolerated, 0.5)
+        fewer._tolerated, fewer._is_whole = max(self._tolerated, 0.5), False
         return fewer
 
     def narrowed(self, config: Config) -> Config:
@@ -85,6 +85,9 @@ class Sampler:
         solved = merged(np, [one.now(others, self._columns(one.plan, design, np), times) for one in solvers])
         with np.errstate(all="ignore"):
             found = self._summed_up(summary, solved, Arithmetic())
+            dominated = summary.dominated(solved) if self._is_whole and not found[2] else {}
+        for name, few in dominated.items():
+            warnings.warn(self._few_draws(name, few), FewDrawsWarning, stacklevel=6)
         if solved.status.any():
             warnings.warn(self._failures(design, solved, bool(found[2])), FailedDrawsWarning, stacklevel=5)
         return *jax.device_put(found[:2]), found[2]
@@ -109,6 +112,12 @@ class Sampler:
         told = "; ".join(causes[:_REASONS_TOLD] + ["and others"] * (len(causes) > _REASONS_TOLD))
         fate = "more than uncertain.max_failed_share allows" if void else "and the statistics leave them out"
         return f"{len(codes):,} of {self.count:,} draws failed, {fate}: {told}"
+
+    def _few_draws(self, name: str, few: int) -> str:
+        return (
+            f"{name}: {few} of {self.count:,} draws make{'s' * (few == 1)} most of it, so it may be further off than "
+            "its sampling error says; use percentiles, or raise uncertain.samples"
+        )
 
     def draws(self, design: Mapping[str, Any], stationary: tuple, transient: tuple, times: Any) -> Draws:
         plan, design = Plan(stationary, transient), jax.device_get(dict(design))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrel.catalogue import Catalogue
-from jaxrel.expressions.statistic import FAILED_DRAWS, INDICES, Statistic
+from jaxrel.expressions.statistic import FAILED_DRAWS, INDICES, SAMPLING_ERROR, Statistic
 from jaxrel.uncertainty import estimators
 from jaxrel.uncertainty.draws import FIRST, SECOND
 from jaxrel.uncertainty.points import SCRAMBLINGS
@@ -57,7 +57,7 @@ class Summary:
         self._wanted = [
             {name: found for name in names if (found := catalogue.statistic(name))} for names in (stationary, transient)
         ]
-        self._mirrors = catalogue.mirrors
+        self._mirrors, self._complements = catalogue.mirrors, catalogue.complements
         every = [statistic for wanted in self._wanted for statistic in wanted.values()]
         mixed = sorted({statistic.input for statistic in every if statistic.kind in INDICES})
         variants = (FIRST, *mixed, *[SECOND] * any(statistic.kind == "sobol" for statistic in every))
@@ -85,16 +85,41 @@ class Summary:
     def statistics(self, solved: Solved, void: Any, arithmetic: Arithmetic) -> tuple[dict[str, Any], dict[str, Any]]:
         """The long-run and the transient statistics. If `void`, all are NaN but the count of failed draws."""
         xp, kept = arithmetic.xp, solved.status.T == 0
-        long_run = {name: values.T[:, None] for name, values in solved.stationary.items()}
-        timed = {name: xp.moveaxis(values, 0, -1) for name, values in solved.transient.items()}
         spoiled = xp.where(void, np.nan, 1.0)  # a product spoils the gradient too
         results: list[dict[str, Any]] = [{}, {}]
-        for wanted, values, found in zip(self._wanted, (long_run, timed), results, strict=True):
+        for wanted, values, found in zip(self._wanted, _by_variant(xp, solved), results, strict=True):
             measures = _Measures(values, kept, self.plans[0].variants, self._mirrors, arithmetic)
             for name, statistic in wanted.items():
                 counts = statistic.kind == FAILED_DRAWS
                 found[name] = 1.0 * (~kept.all(axis=0)).sum()[None] if counts else spoiled * measures.get(statistic)
         return {name: value[0] for name, value in results[0].items()}, results[1]
+
+    def dominated(self, solved: Solved) -> dict[str, int]:
+        """The statistics of which a few draws make most, and how many those are. A percentile is never one."""
+        kept, found = solved.status[:, 0] == 0, {}
+        for wanted, values in zip(self._wanted, _by_variant(np, solved), strict=True):
+            for name, statistic in wanted.items():
+                if statistic.kind in (FAILED_DRAWS, "percentile"):
+                    continue
+                own = values[statistic.measure][0]
+                if statistic.measure in self._complements:  # near 1, it is judged by what it lacks of 1
+                    complement = values.get(self._complements[statistic.measure])
+                    near_one = estimators.mean(np, own, kept)[:, None] > 0.5
+                    own = np.where(near_one, _shortfall(own) if complement is None else complement[0], own)
+                if count := estimators.dominant_draws(own, kept, of_variance=statistic.kind != "mean"):
+                    found[name.removeprefix(SAMPLING_ERROR)] = count
+        return found
+
+
+def _shortfall(chances: np.ndarray) -> np.ndarray:
+    """1 less the chances, but no less than their rounding, lest a few that happen to be rounded down stand out."""
+    return np.maximum(1 - chances, estimators.ROUNDING)
+
+
+def _by_variant(xp: Any, solved: Solved) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The long-run and the transient measures by variant, time and draw."""
+    long_run = {name: values.T[:, None] for name, values in solved.stationary.items()}
+    return long_run, {name: xp.moveaxis(values, 0, -1) for name, values in solved.transient.items()}
 
 
 class _Measures:

@@ -5,8 +5,8 @@ import json
 import numpy as np
 
 from jaxrel.analysis.approximation import COMPLEMENT_MARK, chief_errors, error_tables
+from jaxrel.analysis.caveats import caveats, none_qualifies
 from jaxrel.analysis.cells import counted, printable, readable, readable_within
-from jaxrel.analysis.edges import edge_notes
 from jaxrel.analysis.goals import UNRANKED, choose_goal
 from jaxrel.analysis.measures import meaning
 from jaxrel.analysis.report.content import Chapter, ReportTable
@@ -41,10 +41,12 @@ def headline(field: Field) -> tuple[str, list[tuple[str, str, str]]] | None:
 
 
 def notes(field: Field) -> list[str]:
-    """Say why there is no best design, or that it lies on an edge."""
+    """Say why there is no best design, or why to doubt it."""
     if field.best is not None:
-        return edge_notes(field.selection, field.ranking, field.best)
-    if not len(field.rows) or field.table.size == 1:
+        return caveats(field.selection, field.ranking, field.best)
+    if note := none_qualifies(field.selection, field.ranking):
+        return [note]
+    if not len(field.rows) or field.table.size == 1 or field.ranking != UNRANKED:
         return []
     why, name = why_unranked(field.table)
     return [f"no design is the best, since {why}. To rank them, give jaxrel report --max {name} or --min {name}"]
@@ -53,7 +55,8 @@ def notes(field: Field) -> list[str]:
 def best_designs(field: Field) -> Chapter:
     table = field.table
     if not len(field.leaders):
-        return Chapter("Best designs", "No design has a result.")
+        unmet = none_qualifies(field.selection, field.ranking)
+        return Chapter("Best designs", "No design meets report.require." if unmet else "No design has a result.")
     rows = field.leaders[: MAX_OPTIMA if table.optimised else MAX_BEST]
     tables = [ReportTable(design_rows(field.selection, field.ranking, rows, field.constrained))]
     numbering = "A design's number is its row in the file, counted from 0."

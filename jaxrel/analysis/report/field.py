@@ -29,17 +29,22 @@ class Field:
     """
 
     def __init__(self, table: Table, ranking: Goal) -> None:
-        self.table, self.ranking = table, ranking
+        aim = (objective_goal(table) or ranking) if ranking == BY_RANK else ranking
+        table = table.without_idle_money(aim.column)
+        self.table, self.ranking, self.goal = table, ranking, aim
         self.selection = Selection(table)
         self.measures = key_measures(table, ranking)
-        self.goal = (objective_goal(table) or ranking) if ranking == BY_RANK else ranking
         if ranking == UNRANKED and self.measures:
             self.goal = Goal(self.measures[0])
         self.leaders = self.selection.best(ranking, _LEADERS)  # an optimiser also ranks the designs that failed
         self.is_sample = False
         self.rows = self._held()
-        self.best = int(self.rows[0]) if len(self.rows) and ranking != UNRANKED else None
+        self.best = int(self.rows[0]) if len(self.rows) and self._first_may_be_best else None
         self.spreads = spreads(table.measures) if table.draws else {}
+
+    @property
+    def _first_may_be_best(self) -> bool:
+        return self.ranking != UNRANKED and (self.table.require is None or self.rows[0] in self.leaders)
 
     def _held(self) -> np.ndarray:
         table, random = self.table, np.random.default_rng(0)  # evenly spaced rows could beat with a grid
@@ -60,10 +65,15 @@ class Field:
 
     @cached_property
     def constrained(self) -> list[str]:
-        """The measures that the optimiser's constraints name."""
+        """The measures that the optimiser's constraints and the config's `require` name."""
         conditions = json.loads(self.table.attrs.get("subject_to", "[]"))
         names = (str(parse_measure(name)) for text in conditions for name in parse_condition(text, "subject_to").names)
-        return [name for name in names if name in self.table.columns and name not in self.table.inputs]
+        named = dict.fromkeys([*names, *self.selection.required.columns.values()])
+        return [
+            name
+            for name in named
+            if name in self.table.columns and name not in self.table.inputs and not self.table.is_text(name)
+        ]
 
     @property
     def lead(self) -> str:

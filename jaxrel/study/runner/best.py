@@ -75,9 +75,9 @@ def system_for(config: Config, backend: str, held: Any, few_solves: bool = False
 
 
 def best_row(file: h5py.File) -> int | None:
-    """Return the row of the best design, if any has a result."""
+    """Return the row of the best design, if any has a result; of the leading one if none meets `require`."""
     table = Table(file)
-    rows = Selection(table).best(choose_goal(table), 1)
+    rows = Selection(table).leading(choose_goal(table), 1)
     return int(rows[0]) if len(rows) and file["status"][rows[0]] != Status.INVALID else None
 
 

@@ -13,7 +13,7 @@ from jaxrel.analysis.statistics import statistic_of
 from jaxrel.analysis.summary import key_measures
 from jaxrel.analysis.table import Table
 from jaxrel.config import Config
-from jaxrel.errors import FailedDrawsWarning, Status
+from jaxrel.errors import FewDrawsWarning, Status
 from jaxrel.expressions.measure import Measure, parse_measure
 from jaxrel.expressions.statistic import SAMPLING_ERROR
 from jaxrel.store.draws import Drawn
@@ -46,9 +46,11 @@ class DrawsTask(NamedTuple):
         found: dict[int, Drawn] = {}
         for row, values in self.designs.items():
             draws = _picked(measures, system.draws, values, axis=1)
-            with warnings.catch_warnings(action="ignore", category=FailedDrawsWarning):  # the study has counted them
+            # The study has already counted the draws that failed.
+            with warnings.catch_warnings(record=True, action="always") as caught:
                 errors = {} if found else self._errors(system.evaluate, values)
-            found[row] = Drawn(dict(zip(map(str, measures), draws, strict=True)), errors)
+            doubts = tuple(str(one.message) for one in caught or () if one.category is FewDrawsWarning)
+            found[row] = Drawn(dict(zip(map(str, measures), draws, strict=True)), errors, doubts)
         return found
 
     def _errors(self, evaluate: Callable, values: dict[str, float]) -> dict[str, float]:
@@ -83,10 +85,11 @@ class Wanted(NamedTuple):
 def wanted_draws(file: h5py.File) -> Wanted:
     table = Table(file)
     goal = choose_goal(table)
-    rows = Selection(table).best(goal, KEPT_DESIGNS)
+    rows = Selection(table).leading(goal, KEPT_DESIGNS)
     rows = rows[table.read("status", rows) != Status.INVALID]
     statistics = [name for name in table.measures if statistic_of(name)]
-    measures = list(dict.fromkeys(_described(table, [*key_measures(table, goal), *statistics])))
+    shown = table.without_idle_money(goal.column)
+    measures = list(dict.fromkeys(_described(table, [*key_measures(shown, goal), *shown.measures])))
     judged = [parse_measure(name) for name in statistics if not np.isnan(table.read(name, rows[:1])).all()]
     return Wanted(rows.tolist(), measures[:KEPT_MEASURES], judged)
 

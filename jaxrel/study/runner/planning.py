@@ -1,17 +1,23 @@
 """Check every structure of a study, and lay out its file, before any design is evaluated."""
 
+import io
 import json
 import platform
+from dataclasses import replace
 from importlib import metadata
 from typing import NamedTuple
 
+import h5py
+
 from jaxrel import limits
 from jaxrel._version import __version__
+from jaxrel.analysis.selection import Selection
+from jaxrel.analysis.table import Table
 from jaxrel.config import Config
 from jaxrel.config.document.writing import toml_text
 from jaxrel.errors import ConfigError, LimitError, reworded
 from jaxrel.store.draws import FAILED_DRAWS_KEY
-from jaxrel.store.layout import REASON, STATUS, Column, Key, Layout
+from jaxrel.store.layout import REASON, REQUIRE, STATUS, Column, Key, Layout
 from jaxrel.structure import Structure
 from jaxrel.study.designs.group_configs import GroupConfigs
 from jaxrel.study.designs.listing import DesignGroup, Designs
@@ -70,12 +76,22 @@ def plan(config: Config, job: StudyJob, designs: Designs, configs: GroupConfigs,
     if config.uncertain and FAILED_DRAWS_KEY in columns:
         attributes |= {"draws": config.uncertain.samples, "uncertain_inputs": json.dumps(list(uncertain))}
     layout = Layout(designs.count, everything, config.times, attributes)
+    if config.require is not None:
+        _check_require(layout)
     if layout.file_bytes > limits.MAX_RESULT_BYTES:
         raise LimitError(
             f"sweep: the result file would take {spell_bytes(layout.file_bytes)}, and the limit is "
             f"{spell_bytes(limits.MAX_RESULT_BYTES)}; ask for fewer designs, measures or times"
         )
     return Planned(layout, groups, faults, noted)
+
+
+def _check_require(layout: Layout) -> None:
+    """Try the condition on an empty result of one design, so that a slip in it does not wait for the end of the run."""
+    with h5py.File(io.BytesIO(), "w") as file:
+        replace(layout, designs=1).create(file)
+        file.create_dataset("reasons", data=[""], dtype=h5py.string_dtype())
+        Selection(Table(file), layout.attributes[REQUIRE], "report.require")
 
 
 def _place(group: DesignGroup) -> str:
@@ -92,5 +108,6 @@ def _attributes(config: Config, job: StudyJob, structures: int) -> dict[str, str
         "inputs": json.dumps(config.sweep.inputs),
         "grid": json.dumps(list(config.sweep.grid)),
         "structures": structures,
+        **({} if config.require is None else {REQUIRE: config.require}),
         "versions": json.dumps({"jaxrel": __version__, "python": platform.python_version(), **libraries}),
     }

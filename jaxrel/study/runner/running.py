@@ -6,12 +6,14 @@ import itertools
 import json
 import logging
 import os
+import shutil
 import sys
 import time
 import uuid
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import h5py
 
@@ -20,8 +22,9 @@ from jaxrel.config import Config
 from jaxrel.errors import ConfigError
 from jaxrel.forks import require_unforked
 from jaxrel.progress import doing
-from jaxrel.store.draws import Drawn, count_failed_draws, write_draws, write_gap
-from jaxrel.store.layout import ERROR_ESTIMATE, NOTES
+from jaxrel.store.checksums import CHECKSUMS, write_checksums
+from jaxrel.store.draws import Drawn, count_failed_draws, forget_draws, read_sampling_warnings, write_draws, write_gap
+from jaxrel.store.layout import ERROR_ESTIMATE, NATURAL_BOUNDS, NOTES, REQUIRE
 from jaxrel.store.output import Output
 from jaxrel.store.parts import MissingRowsError, Rows
 from jaxrel.store.reader import count_failures, read_error_estimate
@@ -30,6 +33,7 @@ from jaxrel.study.designs.group_configs import GroupConfigs
 from jaxrel.study.designs.listing import DesignGroup, Designs
 from jaxrel.study.runner.bars import Bar
 from jaxrel.study.runner.best import EstimateTask, best_row, read_design, read_inputs
+from jaxrel.study.runner.bounds import natural_bounds
 from jaxrel.study.runner.cluster import Cluster
 from jaxrel.study.runner.dispatch import Dispatcher, estimated, examined
 from jaxrel.study.runner.draws import DrawsTask, wanted_draws
@@ -64,19 +68,29 @@ def run(
         require_x64()
     target = Output(output, identity(config, job), overwrite)
     with target.claimed():
-        if not target.is_finished():
+        finished = target.is_finished()
+        if not finished or _stored_require(target) != config.require:
             study = _Study(config, job, budget, progress)
             workers: Workers = LocalWorker() if scheduler is None else Cluster(scheduler)
             with contextlib.closing(workers), _explained(target):
-                evaluated = study.complete(target, workers)
+                if finished:
+                    study.rank_again(target, workers)
+                else:
+                    evaluated = study.complete(target, workers)
         with h5py.File(target.path) as file:  # which has just been checked, or written
             count, structures, failures = len(file["status"]), int(file.attrs["structures"]), count_failures(file)
             backend, estimate = file.attrs["backend"], read_error_estimate(file)
             draws, lost = int(file.attrs.get("draws", 0)), count_failed_draws(file)
-    for warning in estimate.warnings if estimate else ():
+            doubts = read_sampling_warnings(file)
+    for warning in (*(estimate.warnings if estimate else ()), *doubts):
         logging.getLogger(LOGGER).warning("%s: %s", target.path, warning)
     seconds = time.perf_counter() - started
-    return Summary(target.path, count, evaluated, structures, failures, seconds, backend, estimate, draws, lost)
+    return Summary(target.path, count, evaluated, structures, failures, seconds, backend, estimate, draws, lost, doubts)
+
+
+def _stored_require(target: Output) -> str | None:
+    with h5py.File(target.path) as file:
+        return file.attrs.get(REQUIRE)
 
 
 class _Study:
@@ -85,7 +99,7 @@ class _Study:
     @doing("planning the study")
     def __init__(self, config: Config, job: StudyJob, memory: int | None, progress: bool) -> None:
         self._job, self._memory, self._designs, self._progress = job, memory, Designs(config), progress
-        self._configs = GroupConfigs(config, self._designs)
+        self._config, self._configs = config, GroupConfigs(config, self._designs)
         self.layout, self._groups, self._faults, self._noted = plan(config, job, self._designs, self._configs, progress)
 
     def complete(self, target: Output, workers: Workers) -> int:
@@ -98,6 +112,21 @@ class _Study:
                 return min(evaluated, self.layout.designs)
             logging.getLogger("jaxrel").warning("Some saved rows were lost or damaged in %s.", target.parts.folder)
         raise OSError(errno.EIO, "saved rows keep being lost or damaged; choose an output on another disk")
+
+    @doing("examining the best designs")
+    def rank_again(self, target: Output, workers: Workers) -> None:
+        """Give a whole result this config's `require`, which may make another design the best. Nothing else is new."""
+        with target.parts.replacing(Path(os.path.realpath(target.path))) as draft:
+            with target.path.open("rb") as old:
+                shutil.copyfileobj(old, draft)
+            with h5py.File(draft, "r+") as file:
+                forget_draws(file)
+                for name in (REQUIRE, NOTES, ERROR_ESTIMATE, NATURAL_BOUNDS, CHECKSUMS):
+                    file.attrs.pop(name, None)
+                given = self.layout.attributes
+                file.attrs.update({name: given[name] for name in ("config", REQUIRE) if name in given})
+                self._examine_best(workers, file)
+                write_checksums(file)
 
     @doing("evaluating designs")
     def _fill(self, target: Output, workers: Workers) -> int:
@@ -121,17 +150,24 @@ class _Study:
 
     @doing("examining the best designs")
     def _finish(self, workers: Workers, file: h5py.File) -> None:
-        """Add what the job does to the whole file, then the draws, notes and error estimate of the best."""
         self._job.finish(file)
+        self._examine_best(workers, file)
+
+    def _examine_best(self, workers: Workers, file: h5py.File) -> None:
+        """Add the draws, natural bounds, notes and error estimate of the best design."""
         if drawn := "draws" in self.layout.attributes:
             self._keep_draws(workers, file)
-        if self._noted is None and not drawn:
-            return
+        noted = self._noted is not None or drawn
         if (row := best_row(file)) is None:
-            file.attrs[NOTES] = json.dumps(self._noted.notes() if self._noted else [])
+            if noted:
+                file.attrs[NOTES] = json.dumps(self._noted.notes() if self._noted else [])
             return
         group = self._designs.group_of(row, self._groups)
         config = self._configs.of(group)
+        if bounds := natural_bounds(self._config, config, read_inputs(file, row, group.settings) | group.settings):
+            file.attrs[NATURAL_BOUNDS] = json.dumps(bounds)
+        if not noted:
+            return
         file.attrs[NOTES] = json.dumps(config.notes())
         if config.approximations() or (drawn and config.shaped):  # a shape that is matched exactly may be drawn
             values, found = read_design(file, row, group.settings)

@@ -24,6 +24,7 @@ class Summary:
         error_estimate: that of the best design, if its config approximates anything.
         draws: how many draws of the uncertain inputs each design has; 0 if no statistic was asked for.
         failed_draws: if any failed, in how many `designs`, and the `worst` of these with the `most` that failed.
+        sampling_warnings: one for each statistic of the best design of which a few draws make most.
 
     Examples:
         >>> print(Summary(Path("study.h5"), 1000, 1000, 2, {"a: is negative": 3}, 0.5, "cpu"))
@@ -42,6 +43,7 @@ class Summary:
     error_estimate: ErrorEstimate | None = None
     draws: int = 0
     failed_draws: FailedDraws | None = None
+    sampling_warnings: tuple[str, ...] = ()
 
     @property
     def failed(self) -> int:
@@ -70,6 +72,7 @@ class Summary:
             lines.append(f"  and {_counted(len(self.failures) - _REASONS_SHOWN, 'other reason')}")
         if self.failed_draws:
             lines.append(f"warning: {self.failed_draws.described(self.draws)}")
+        lines += [f"warning: {warning}" for warning in self.sampling_warnings]
         return "\n".join(lines)
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrel.catalogue import BREAK_EVEN
-from jaxrel.errors import FailedDrawsWarning, Status
+from jaxrel.errors import FailedDrawsWarning, FewDrawsWarning, Status
 from jaxrel.expressions.statistic import FAILED_DRAWS
 from jaxrel.store import Key
 from jaxrel.store.draws import FAILED_DRAWS_KEY
@@ -98,6 +98,7 @@ def _one_at_a_time(design: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
     def evaluate(values: Mapping[str, np.ndarray]) -> Any:
         with warnings.catch_warnings(action="ignore", category=FailedDrawsWarning):  # the file counts them
+            warnings.simplefilter("ignore", FewDrawsWarning)  # and says this of the best design
             found = design({name: column[0] for name, column in values.items()})
         return jax.tree.map(lambda leaf: np.asarray(leaf)[None], found)
 
