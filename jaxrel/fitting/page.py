@@ -15,7 +15,7 @@ from jaxrel.analysis.report.content import Chapter, ReportTable
 from jaxrel.distributions.lives import FittedTime
 from jaxrel.fitting.findings import CLOSE_AIC, Findings
 from jaxrel.fitting.nonparametric import Steps, failed_share
-from jaxrel.formats.saving import replacing
+from jaxrel.formats.saving import replacing_page
 from jaxrel.limits import MAX_AGE
 
 MAX_POINTS = 200  # of one plot
@@ -26,7 +26,7 @@ _TICKS = (0.5, 0.1, 0.9, 0.01, 0.99, *10.0 ** np.arange(-3, -13, -1), 0.999, 0.9
 def write_page(found: Findings, inputs: Sequence[Path], target: Path) -> None:
     template = resources.files("jaxrel.analysis.report").joinpath("page.html").read_text("utf-8")
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    with replacing(target, inputs) as draft, house_style():
+    with replacing_page(target, inputs) as draft, house_style():
         html = page.render(
             name=printable(Path(found.lives.name).name),
             census=printable("; ".join([found.census, *found.lives.notes])),
