@@ -2,6 +2,7 @@
 
 import copy
 import os
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -14,6 +15,7 @@ from jaxrel.accuracy.estimate import ErrorEstimate
 from jaxrel.accuracy.second_match import Found, by_measure, estimate_errors, with_complements
 from jaxrel.catalogue import BREAK_EVEN
 from jaxrel.config import Config, load_config
+from jaxrel.config.fields.section import Caution
 from jaxrel.errors import ConfigError
 from jaxrel.expressions.measure import Measure
 from jaxrel.measures.prepared import Prepared
@@ -357,4 +359,7 @@ def load(
     """
     system = System(load_config(source, overrides), backend)
     system.config.sections.check_states()
+    for remark in system.config.sections.remarks():
+        if isinstance(remark, Caution):
+            warnings.warn(remark, stacklevel=2)
     return system
