@@ -22,9 +22,9 @@ import scipy.sparse.linalg
 
 from jaxrel.chain import matrices
 from jaxrel.config import Config, load_config
-from jaxrel.structure import Structure, shapes_of
-from jaxrel.symbolic import Sparse
-from jaxrel.symbolic.evaluate import evaluate
+from jaxrel.core.symbolic import Sparse
+from jaxrel.core.symbolic.evaluate import evaluate
+from jaxrel.evaluate.structure import Structure, shapes_of
 
 ROOT = Path(__file__).resolve().parent.parent
 STUDY = ROOT / "configs" / "vacation_standby_study.toml"

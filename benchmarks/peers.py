@@ -13,8 +13,8 @@ import scipy.sparse.linalg
 
 from jaxrel.chain import matrices
 from jaxrel.config import Config
-from jaxrel.drn import export
-from jaxrel.structure import Structure
+from jaxrel.evaluate.drn import export
+from jaxrel.evaluate.structure import Structure
 
 HAS_STORM = importlib.util.find_spec("stormpy") is not None
 

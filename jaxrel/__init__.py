@@ -3,23 +3,25 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxrel._version import __version__ as __version__
-from jaxrel.forks import watch_forks as _watch_forks
-from jaxrel.precision import enable_x64 as _enable_x64
+from jaxrel.core import released as _released
+from jaxrel.core.forks import watch_forks as _watch_forks
+from jaxrel.core.precision import enable_x64 as _enable_x64
+from jaxrel.core.version import __version__ as __version__
 
 _enable_x64()
 _watch_forks()
+_released.keep_released_paths()
 
 if TYPE_CHECKING:
     from jaxrel.analysis import open_results
+    from jaxrel.analysis.fitting import fit
     from jaxrel.chain import FRESH, Chain
     from jaxrel.config import model
-    from jaxrel.errors import ConfigError, Status
-    from jaxrel.fitting import fit
-    from jaxrel.generators import from_generator
+    from jaxrel.core.errors import ConfigError, Status
+    from jaxrel.evaluate.generators import from_generator
+    from jaxrel.evaluate.system import System, jit, load
     from jaxrel.study.optimization.job import optimize
     from jaxrel.study.sweeps.job import sweep
-    from jaxrel.system import System, jit, load
 
 __all__ = [
     "FRESH",
@@ -41,11 +43,11 @@ _HOMES = {
     "analysis": ("open_results",),
     "chain": ("FRESH", "Chain"),
     "config": ("model",),
-    "errors": ("ConfigError", "Status"),
-    "fitting": ("fit",),
-    "generators": ("from_generator",),
+    "core.errors": ("ConfigError", "Status"),
+    "analysis.fitting": ("fit",),
+    "evaluate.generators": ("from_generator",),
     "study": ("optimize", "sweep"),
-    "system": ("System", "jit", "load"),
+    "evaluate.system": ("System", "jit", "load"),
 }
 
 
@@ -53,6 +55,8 @@ def __getattr__(name: str) -> Any:
     for home, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"jaxrel.{home}"), name)
+    if name in _released.MOVED:
+        return importlib.import_module(f"jaxrel.{name}")
     raise AttributeError(f"module 'jaxrel' has no attribute {name!r}")
 
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxrel.chain import matrices
 from jaxrel.config import load_config
-from jaxrel.structure import Structure
-from jaxrel.symbolic.evaluate import evaluate
+from jaxrel.core.symbolic.evaluate import evaluate
+from jaxrel.evaluate.structure import Structure
 
 
 def config_of(folder, text, **keys):

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrel.search import Box, Method, Minimizer, Verdict, with_jacobian
+from jaxrel.study.search import Box, Method, Minimizer, Verdict, with_jacobian
 
 
 def solve_all(terms, problems, low, high, start, width=8, **method):

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from doc_pages import FENCE, appears, run_page
 
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 
 ROOT = Path(__file__).parent.parent
 PAGES = [str(path.relative_to(ROOT)) for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))]

@@ -1,9 +1,9 @@
-"""The docs' table of limits and `jaxrel.limits` say the same."""
+"""The docs' table of limits and `jaxrel.core.limits` say the same."""
 
 import re
 from pathlib import Path
 
-from jaxrel import limits
+from jaxrel.core import limits
 
 ROOT = Path(__file__).parent.parent
 ROW = re.compile(r"^\|.*\| ([0-9.,e]+)( [MG]B)? \| `(MAX_\w+)` \|$", re.MULTILINE)

@@ -5,7 +5,7 @@ import pytest
 from sweep_tools import availability, pumps, start_python
 
 import jaxrel
-from jaxrel.backends import unoptimised_options
+from jaxrel.core.backends import unoptimised_options
 
 pytestmark = pytest.mark.quick
 

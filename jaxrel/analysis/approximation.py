@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
-from jaxrel.accuracy.estimate import ErrorEstimate, percent
 from jaxrel.analysis.cells import printable, readable
-from jaxrel.expressions.measure import parse_measure
+from jaxrel.core.expressions.measure import parse_measure
+from jaxrel.evaluate.accuracy.estimate import ErrorEstimate, percent
 
 MAX_TIMES_ACROSS = 8
 COMPLEMENT_MARK = "*"

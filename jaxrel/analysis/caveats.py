@@ -10,7 +10,7 @@ from jaxrel.analysis.selection import Selection
 from jaxrel.analysis.statistics import measure_of
 from jaxrel.analysis.table import MONEY, Table
 from jaxrel.config.registry import RESERVED
-from jaxrel.expressions.measure import parse_measure
+from jaxrel.core.expressions.measure import parse_measure
 
 _WITH_ECONOMICS = {*RESERVED, "components"} - {"drn"}
 _PRICES = ("revenue", "downtime")  # the keys of [economics] that pay for being up

@@ -9,7 +9,7 @@ from jaxrel.analysis.cells import listed, printable, readable
 from jaxrel.analysis.goals import BY_RANK, Goal, objective_goal
 from jaxrel.analysis.selection import Selection
 from jaxrel.analysis.table import Table
-from jaxrel.errors import Status
+from jaxrel.core.errors import Status
 from jaxrel.store.layout import NATURAL_BOUNDS
 
 _ON_A_BOUND = 1e-6  # relative; a search ends within this of where it is going

@@ -7,7 +7,7 @@ import numpy as np
 from jaxrel.analysis.measures import higher_is_better
 from jaxrel.analysis.statistics import describes_draws, is_location, measure_of, spreads
 from jaxrel.analysis.table import Table, at_time
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 
 HEADLINE_MEASURES = ("profit_rate", "availability", "mean_time_to_failure")
 

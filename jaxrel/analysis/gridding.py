@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from jaxrel.analysis.table import Table
-from jaxrel.errors import LimitError
-from jaxrel.limits import MAX_EMPTY_CELLS
+from jaxrel.core.errors import LimitError
+from jaxrel.core.limits import MAX_EMPTY_CELLS
 
 
 class _Folding(NamedTuple):

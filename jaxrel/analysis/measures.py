@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxrel.analysis.cells import readable
 from jaxrel.analysis.statistics import statistic_of
-from jaxrel.expressions.measure import parse_measure
+from jaxrel.core.expressions.measure import parse_measure
 
 
 class _Kind(NamedTuple):

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxrel.analysis.statistics import measure_of, mirrored
 from jaxrel.analysis.table import Table
-from jaxrel.expressions.measure import parse_measure
+from jaxrel.core.expressions.measure import parse_measure
 
 SOLVED = 1e-10  # the relative accuracy of a measure
 SEARCHED = 1e-7  # the same at an optimum, whose place is only known so well

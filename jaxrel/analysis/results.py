@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from jaxrel.accuracy.estimate import ErrorEstimate
 from jaxrel.analysis.caveats import none_qualifies
 from jaxrel.analysis.goals import UNRANKED, Goal, choose_goal, natural_goal
 from jaxrel.analysis.selection import Selection
 from jaxrel.analysis.summary import why_unranked
 from jaxrel.analysis.table import Table
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
+from jaxrel.evaluate.accuracy.estimate import ErrorEstimate
 from jaxrel.store import open_file
 from jaxrel.store.draws import read_draws, read_sampling_errors
 from jaxrel.store.reader import count_failures, read_notes

@@ -8,8 +8,8 @@ import numpy as np
 from jaxrel.analysis.goals import BY_RANK, Goal
 from jaxrel.analysis.resolution import accuracy, complement_of, noise, shortfall
 from jaxrel.analysis.table import Table
-from jaxrel.errors import ConfigError, Status
-from jaxrel.expressions.evaluation import parse_condition
+from jaxrel.core.errors import ConfigError, Status
+from jaxrel.core.expressions.evaluation import parse_condition
 
 _TINY = np.finfo(float).tiny
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from jaxrel.expressions.measure import Measure, parse_measure
-from jaxrel.expressions.statistic import FAILED_DRAWS, Statistic, parse_statistic, split_statistic
+from jaxrel.core.expressions.measure import Measure, parse_measure
+from jaxrel.core.expressions.statistic import FAILED_DRAWS, Statistic, parse_statistic, split_statistic
 
 
 class Spread(NamedTuple):

@@ -10,7 +10,7 @@ from jaxrel.analysis.goals import BY_RANK, HEADLINE_MEASURES, UNRANKED, Goal, fi
 from jaxrel.analysis.selection import Selection
 from jaxrel.analysis.statistics import describes_draws, is_location, spreads
 from jaxrel.analysis.table import Table, at_time
-from jaxrel.errors import Status
+from jaxrel.core.errors import Status
 from jaxrel.store.draws import (
     FAILED_DRAWS_KEY,
     count_failed_draws,

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from jaxrel.accuracy.estimate import ErrorEstimate
 from jaxrel.analysis.statistics import statistic_of
-from jaxrel.errors import ConfigError, Status, suggestion
-from jaxrel.expressions.measure import Measure, parse_measure
-from jaxrel.expressions.statistic import SAMPLING_ERROR
+from jaxrel.core.errors import ConfigError, Status, suggestion
+from jaxrel.core.expressions.measure import Measure, parse_measure
+from jaxrel.core.expressions.statistic import SAMPLING_ERROR
+from jaxrel.evaluate.accuracy.estimate import ErrorEstimate
 from jaxrel.store import dataset_path, members
 from jaxrel.store.draws import FAILED_DRAWS_KEY
 from jaxrel.store.layout import BLOCK, REQUIRE

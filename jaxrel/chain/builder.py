@@ -6,10 +6,10 @@ from typing import Any, Final, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxrel import limits
 from jaxrel.chain.factors import FRESH, KroneckerFactors
-from jaxrel.errors import ConfigError, LimitError, reworded, suggestion
-from jaxrel.symbolic import Array, Number, Sparse, as_array, require_positive
+from jaxrel.core import limits
+from jaxrel.core.errors import ConfigError, LimitError, reworded, suggestion
+from jaxrel.core.symbolic import Array, Number, Sparse, as_array, require_positive
 
 __all__ = ["FRESH", "Chain"]
 

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel import limits
 from jaxrel.chain.builder import Chain, Term
-from jaxrel.errors import ConfigError, LimitError
-from jaxrel.symbolic import ONE, Number, Sparse, Symbol, Tape
-from jaxrel.symbolic.tape import Operation, operand
+from jaxrel.core import limits
+from jaxrel.core.errors import ConfigError, LimitError
+from jaxrel.core.symbolic import ONE, Number, Sparse, Symbol, Tape
+from jaxrel.core.symbolic.tape import Operation, operand
 
 _SAME_RATIO = 1e-9  # how nearly a ratio of intervals must be a fraction
 _FINEST_TICK = 10_000  # parts of the shortest interval, in which those of other chains are measured

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxrel import limits
 from jaxrel.chain import matrices
 from jaxrel.chain.builder import Chain
-from jaxrel.errors import ConfigError
-from jaxrel.symbolic import Number, Sparse, require_equal, require_nonnegative
-from jaxrel.symbolic.algebra import TYPING_SLACK
+from jaxrel.core import limits
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.symbolic import Number, Sparse, require_equal, require_nonnegative
+from jaxrel.core.symbolic.algebra import TYPING_SLACK
 
 
 def check_chain(chain: Chain) -> None:

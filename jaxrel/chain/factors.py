@@ -6,8 +6,8 @@ from typing import Any, Final
 
 import numpy as np
 
-from jaxrel.symbolic import Array, Number, Sparse, as_array
-from jaxrel.symbolic.tape import operand
+from jaxrel.core.symbolic import Array, Number, Sparse, as_array
+from jaxrel.core.symbolic.tape import operand
 
 
 class Redraw(Enum):

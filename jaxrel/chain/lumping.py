@@ -21,10 +21,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrel import limits
-from jaxrel.errors import LimitError
-from jaxrel.symbolic import Sparse, as_array
-from jaxrel.symbolic.tape import Operation
+from jaxrel.core import limits
+from jaxrel.core.errors import LimitError
+from jaxrel.core.symbolic import Sparse, as_array
+from jaxrel.core.symbolic.tape import Operation
 
 Departures = tuple[int, ...]  # how many units leave by each exit
 _ENOUGH_TO_FORECAST = 20_000  # entries; the growth of fewer says little

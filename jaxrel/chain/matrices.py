@@ -8,11 +8,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxrel import limits
 from jaxrel.chain.builder import REWARD, Chain, Term
-from jaxrel.errors import LimitError
-from jaxrel.symbolic import Sparse, Symbol
-from jaxrel.symbolic.segments import spans
+from jaxrel.core import limits
+from jaxrel.core.errors import LimitError
+from jaxrel.core.symbolic import Sparse, Symbol
+from jaxrel.core.symbolic.segments import spans
 
 Weight = Callable[[Term], float]
 

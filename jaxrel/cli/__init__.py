@@ -14,8 +14,8 @@ from collections.abc import Sequence
 from jaxrel.cli.arguments import build_parser
 from jaxrel.cli.terminal import Exit, tell
 from jaxrel.cli.watching import never_silent, prompt_interrupts
-from jaxrel.errors import ConfigError
-from jaxrel.progress import doing
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.progress import doing
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -9,21 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrel.accuracy.estimate import ErrorEstimate
-from jaxrel.accuracy.second_match import Found, by_measure, with_complements
 from jaxrel.cli.request import Answer, Sampled, times_of
 from jaxrel.config import Config
 from jaxrel.config.document.inputs import fetch
 from jaxrel.config.document.variables import in_order
-from jaxrel.errors import FailedDrawsWarning, FewDrawsWarning
-from jaxrel.expressions.evaluation import parse_expression
-from jaxrel.expressions.measure import Measure
-from jaxrel.expressions.statistic import FAILED_DRAWS, SAMPLING_ERROR
+from jaxrel.core.errors import FailedDrawsWarning, FewDrawsWarning
+from jaxrel.core.expressions.evaluation import parse_expression
+from jaxrel.core.expressions.measure import Measure
+from jaxrel.core.expressions.statistic import FAILED_DRAWS, SAMPLING_ERROR
+from jaxrel.evaluate.accuracy.estimate import ErrorEstimate
+from jaxrel.evaluate.accuracy.second_match import Found, by_measure, with_complements
+from jaxrel.evaluate.structure import Structure
+from jaxrel.evaluate.system import System
+from jaxrel.evaluate.uncertainty.sampler import WHERE_TO_ASK
 from jaxrel.solve.program import compiled
-from jaxrel.structure import Structure
 from jaxrel.study.sweeps.request import Request
-from jaxrel.system import System
-from jaxrel.uncertainty.sampler import WHERE_TO_ASK
 
 
 def answer(structure: Structure, backend: str, request: Request, inputs: dict[str, float]) -> Answer:

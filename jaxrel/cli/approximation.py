@@ -3,13 +3,13 @@
 import sys
 from collections.abc import Sequence
 
-from jaxrel.accuracy.estimate import ErrorEstimate
 from jaxrel.analysis.approximation import COMPLEMENT_LEGEND, chief_errors, error_tables
 from jaxrel.analysis.cells import printable
 from jaxrel.analysis.goals import choose_goal
 from jaxrel.analysis.summary import key_measures, standing
 from jaxrel.analysis.table import Table
 from jaxrel.cli.terminal import print_table, tell
+from jaxrel.evaluate.accuracy.estimate import ErrorEstimate
 
 
 def print_errors(title: str, estimate: ErrorEstimate, names: Sequence[str] | None = None) -> None:

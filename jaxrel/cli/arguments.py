@@ -2,8 +2,8 @@
 
 from argparse import ArgumentParser, ArgumentTypeError, _MutuallyExclusiveGroup
 
-from jaxrel._version import __version__
-from jaxrel.backends import BACKENDS
+from jaxrel.core.backends import BACKENDS
+from jaxrel.core.version import __version__
 
 # What a command is said to be doing, when no step within it has a name of its own.
 _STEPS = {

@@ -11,9 +11,9 @@ from jaxrel.cli.terminal import Exit, print_table, tell
 from jaxrel.config import Config, load_config
 from jaxrel.config.document.inputs import split_name
 from jaxrel.config.fields.section import Caution
-from jaxrel.errors import ConfigError, suggestion
-from jaxrel.expressions.evaluation import parse_assignment
-from jaxrel.progress import doing
+from jaxrel.core.errors import ConfigError, suggestion
+from jaxrel.core.expressions.evaluation import parse_assignment
+from jaxrel.core.progress import doing
 
 
 @doing("reading the config")
@@ -38,7 +38,7 @@ def tell_approximations(config: Config, swept: Sequence[str] = ()) -> None:
 
 
 def export(options: Namespace) -> Exit:
-    from jaxrel import drn
+    from jaxrel.evaluate import drn
 
     config = read_config(options)
     states = drn.export(options.config, options.output, overrides=_overrides(options))

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel.accuracy.estimate import ErrorEstimate
 from jaxrel.analysis.approximation import MAX_TIMES_ACROSS
 from jaxrel.analysis.cells import printable, readable
 from jaxrel.analysis.sensitivity import elasticity, most_sensitive_first
@@ -19,11 +18,12 @@ from jaxrel.cli.configs import read_config, tell_approximations
 from jaxrel.cli.request import Answer, read_request, times_of
 from jaxrel.cli.terminal import Exit, print_table, tell
 from jaxrel.config.uncertain.overlaps import is_drawn
-from jaxrel.errors import ConfigError
-from jaxrel.expressions.evaluation import parse_assignment
-from jaxrel.expressions.measure import Measure, parse_measure
-from jaxrel.progress import doing
-from jaxrel.structure import Structure
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.expressions.evaluation import parse_assignment
+from jaxrel.core.expressions.measure import Measure, parse_measure
+from jaxrel.core.progress import doing
+from jaxrel.evaluate.accuracy.estimate import ErrorEstimate
+from jaxrel.evaluate.structure import Structure
 from jaxrel.study.sweeps.request import Request
 
 

@@ -4,9 +4,9 @@ import json
 from argparse import Namespace
 
 from jaxrel.analysis.cells import printable
+from jaxrel.analysis.fitting import Fit, fit
 from jaxrel.cli.terminal import Exit, print_table, tell
-from jaxrel.errors import ConfigError
-from jaxrel.fitting import Fit, fit
+from jaxrel.core.errors import ConfigError
 
 
 def run(options: Namespace) -> Exit:

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel.accuracy.estimate import ErrorEstimate
 from jaxrel.cli.terminal import tell
 from jaxrel.config import Config
 from jaxrel.config.fields.values import SCALARS, Kind
-from jaxrel.errors import ConfigError
-from jaxrel.expressions.measure import Measure, parse_measure
-from jaxrel.structure import Structure
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.expressions.measure import Measure, parse_measure
+from jaxrel.evaluate.accuracy.estimate import ErrorEstimate
+from jaxrel.evaluate.structure import Structure
 from jaxrel.study.sweeps.request import Request
 
 

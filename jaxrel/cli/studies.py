@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxrel import study
-from jaxrel.accuracy.estimate import LOGGER
 from jaxrel.analysis import open_results
 from jaxrel.analysis.goals import choose_goal
 from jaxrel.analysis.selection import Selection
@@ -14,7 +13,8 @@ from jaxrel.cli.approximation import print_errors_of_best, tell_warnings
 from jaxrel.cli.configs import read_config, tell_approximations
 from jaxrel.cli.results import TOP, print_best, print_sampling_errors
 from jaxrel.cli.terminal import Exit, tell
-from jaxrel.progress import doing
+from jaxrel.core.progress import doing
+from jaxrel.evaluate.accuracy.estimate import LOGGER
 
 MAX_OPTIMA_PRINTED = 100
 

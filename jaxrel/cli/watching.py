@@ -11,9 +11,9 @@ import time
 from collections.abc import Iterator
 from typing import NoReturn
 
-from jaxrel import progress
 from jaxrel.cli import heartbeat
 from jaxrel.cli.terminal import Exit, tell
+from jaxrel.core import progress
 
 SILENT_SECONDS = 3.5
 GRACE_SECONDS = 2.0  # after Ctrl-C, to save rows and tidy up

@@ -7,8 +7,8 @@ from jaxrel.config.document.inputs import Input, KeyPath, fetch, split_name
 from jaxrel.config.fields import ModelConfig, PhaseType
 from jaxrel.config.fields.section import forms, spell, walk
 from jaxrel.config.fields.values import OTHER_PHASES, Kind
+from jaxrel.core.errors import ConfigError
 from jaxrel.distributions import moments
-from jaxrel.errors import ConfigError
 
 
 def addressing(

@@ -3,11 +3,11 @@
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
 
-from jaxrel import limits
 from jaxrel.config.fields import ModelConfig, PhaseType
 from jaxrel.config.fields.section import complete, spell, walk
+from jaxrel.core import limits
+from jaxrel.core.errors import LimitError
 from jaxrel.distributions.fixed import FIXED, STAND_INS, whole_shares
-from jaxrel.errors import LimitError
 
 Phases = dict[str, int]  # by the place of each fixed time
 Attempt = tuple[Phases, int | None]  # and the most states that they are worth; None leaves it to the limits

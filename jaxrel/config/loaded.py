@@ -36,13 +36,13 @@ from jaxrel.config.matching import Approximation, Matched, Matching, validate, v
 from jaxrel.config.registry import REPORT, Model
 from jaxrel.config.shape_ranges import Shaped, default_spans, follows, shaped_times
 from jaxrel.config.studies.specs import OptimizeSpec, SweepSpec
+from jaxrel.core.errors import ConfigError, suggestion
+from jaxrel.core.symbolic import Tape, require_nonnegative
+from jaxrel.core.symbolic.tape import operand
 from jaxrel.distributions.families import MATCHED
 from jaxrel.distributions.lives import FittedTime
-from jaxrel.distributions.relative.match import VERSION
-from jaxrel.distributions.relative.range_match import RANGE_VERSION
-from jaxrel.errors import ConfigError, suggestion
-from jaxrel.symbolic import Tape, require_nonnegative
-from jaxrel.symbolic.tape import operand
+from jaxrel.distributions.phase_fit.match import VERSION
+from jaxrel.distributions.phase_fit.range_match import RANGE_VERSION
 
 TRUNCATION = "truncation"  # the family of an `Approximation` that is no time
 

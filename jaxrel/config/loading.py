@@ -26,10 +26,10 @@ from jaxrel.config.uncertain.document import INPUTS, flattened, law_path, making
 from jaxrel.config.uncertain.overlaps import clash, unused
 from jaxrel.config.uncertain.reading import check_with_study, read_uncertain
 from jaxrel.config.uncertain.spec import UncertainSpec
+from jaxrel.core.errors import ConfigError, LimitError
+from jaxrel.core.expressions.evaluation import parse_condition
+from jaxrel.core.expressions.grammar import shorten
 from jaxrel.distributions.fixed import STAND_INS
-from jaxrel.errors import ConfigError, LimitError
-from jaxrel.expressions.evaluation import parse_condition
-from jaxrel.expressions.grammar import shorten
 from jaxrel.formats.text import Attachment, read_bytes
 
 

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxrel import limits
 from jaxrel.config.addressing import addressing, common_value
 from jaxrel.config.document.editing import assign
 from jaxrel.config.document.inputs import KeyPath
@@ -21,10 +20,11 @@ from jaxrel.config.fixed_times import (
     second_attempts,
 )
 from jaxrel.config.shape_ranges import Ranges
+from jaxrel.core import limits
+from jaxrel.core.errors import ConfigError, LimitError
 from jaxrel.distributions.families import MATCHED, MOMENTS, shape_key
 from jaxrel.distributions.fixed import FIXED, STAND_INS
-from jaxrel.distributions.relative.criteria import LEVELS, STANDARD
-from jaxrel.errors import ConfigError, LimitError
+from jaxrel.distributions.phase_fit.criteria import LEVELS, STANDARD
 
 _BY_MOMENTS = len(LEVELS)  # as a level, coarser than any other
 ROOMY_STATES = 100_000  # the most that a range of shapes which nobody asked for may take

@@ -8,9 +8,9 @@ from pathlib import Path
 from types import ModuleType
 
 from jaxrel.config.registry import defined_by
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.limits import MAX_CONFIG_BYTES
 from jaxrel.formats.text import read_bytes
-from jaxrel.limits import MAX_CONFIG_BYTES
 
 modules: list[ModuleType] = []  # a cluster's workers cannot import these, so their code is sent along
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from jaxrel.config.fields import ModelConfig
 from jaxrel.config.fields.section import forms
-from jaxrel.errors import ConfigError, suggestion
+from jaxrel.core.errors import ConfigError, suggestion
 
 if TYPE_CHECKING:
     from jaxrel.chain import Chain

@@ -11,12 +11,12 @@ from jaxrel.config.document.variables import in_order
 from jaxrel.config.fields import ModelConfig, PhaseType
 from jaxrel.config.fields.section import spell, walk
 from jaxrel.config.fields.values import Scope, read_number
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.symbolic import Symbol, Tape
+from jaxrel.core.symbolic.evaluate import evaluate
 from jaxrel.distributions.families import MATCHED, MOMENTS, shape_key
-from jaxrel.distributions.relative.range_match import Span
+from jaxrel.distributions.phase_fit.range_match import Span
 from jaxrel.distributions.targets import scaled_family
-from jaxrel.errors import ConfigError
-from jaxrel.symbolic import Symbol, Tape
-from jaxrel.symbolic.evaluate import evaluate
 
 Ranges = tuple[tuple[KeyPath, Span], ...]  # by the key of the shape or cv
 

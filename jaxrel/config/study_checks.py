@@ -14,10 +14,10 @@ from jaxrel.config.fields.section import explain, is_section, spell
 from jaxrel.config.fields.values import NUMERIC, SCALARS, Kind, Scope, read_matrix, read_vector
 from jaxrel.config.loaded import LoadedConfig
 from jaxrel.config.studies.specs import Axis
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.expressions.evaluation import Condition, parse_expression
+from jaxrel.core.expressions.grammar import Node
 from jaxrel.distributions.families import find_family
-from jaxrel.errors import ConfigError
-from jaxrel.expressions.evaluation import Condition, parse_expression
-from jaxrel.expressions.grammar import Node
 
 SomeConfig = TypeVar("SomeConfig", bound=LoadedConfig)
 

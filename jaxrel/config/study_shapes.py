@@ -16,10 +16,10 @@ from jaxrel.config.loaded import LoadedConfig
 from jaxrel.config.matching import ROOMY_STATES, validate_if_roomy
 from jaxrel.config.shape_ranges import Ranges, Shaped, follows, span_over, within_limits
 from jaxrel.config.studies.specs import OptimizeSpec, SweepSpec
-from jaxrel.distributions.relative.range_match import Span
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.symbolic import Tape
+from jaxrel.distributions.phase_fit.range_match import Span
 from jaxrel.distributions.targets import scaled_family
-from jaxrel.errors import ConfigError
-from jaxrel.symbolic import Tape
 
 FEW_SHAPES = 8  # a list of no more is a structure for each, as a single shape takes fewer phases
 _LEAST_LISTED_VARIANCE = 0.03  # a narrower time in a list takes too many phases to burden the others with

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxrel.errors import ConfigError
-from jaxrel.symbolic import Array, Number, as_array, is_zero, require_equal, require_nonnegative
-from jaxrel.symbolic.algebra import TYPING_SLACK
-from jaxrel.symbolic.tape import ROUNDING
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.symbolic import Array, Number, as_array, is_zero, require_equal, require_nonnegative
+from jaxrel.core.symbolic.algebra import TYPING_SLACK
+from jaxrel.core.symbolic.tape import ROUNDING
 
 RARE_SLACK = 1e-6  # the share of its own size by which a small part of a row may miss what the rest leaves for it
 _ROW_ROUNDING = 4 * ROUNDING  # of a row's size; a diagonal such as 1 - 1e-20 cannot be written any better

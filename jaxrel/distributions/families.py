@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrel.core.errors import ConfigError, LimitError, reworded, suggestion
+from jaxrel.core.expressions.grammar import shorten
+from jaxrel.core.limits import MAX_FITTED_PHASES, MAX_PHASES
+from jaxrel.core.symbolic import Array, Number, Symbol, as_array, remainder, require_nonnegative, require_positive
+from jaxrel.core.symbolic.algebra import LEAK
+from jaxrel.core.symbolic.analytic import analytic
 from jaxrel.distributions import moments
 from jaxrel.distributions.checks import require_distribution
 from jaxrel.distributions.coxian import Coxian
 from jaxrel.distributions.fixed import DEFAULT_PHASES, FIXED, StandIn
-from jaxrel.distributions.relative import match as relative
-from jaxrel.distributions.relative.criteria import STANDARD
-from jaxrel.distributions.relative.range_match import RangeFit, Span, fit_range
+from jaxrel.distributions.phase_fit import match as relative
+from jaxrel.distributions.phase_fit.criteria import STANDARD
+from jaxrel.distributions.phase_fit.range_match import RangeFit, Span, fit_range
 from jaxrel.distributions.targets import scaled_family
-from jaxrel.errors import ConfigError, LimitError, reworded, suggestion
-from jaxrel.expressions.grammar import shorten
-from jaxrel.limits import MAX_FITTED_PHASES, MAX_PHASES
-from jaxrel.symbolic import Array, Number, Symbol, as_array, remainder, require_nonnegative, require_positive
-from jaxrel.symbolic.algebra import LEAK
-from jaxrel.symbolic.analytic import analytic
 
 RELATIVE, MOMENTS = "relative", "moments"  # the values of `match`
 _END_SLACK = 1e-12  # a shape that is computed may pass the end of its range by rounding

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrel.errors import LimitError
-from jaxrel.limits import MAX_CV, MAX_FITTED_PHASES
+from jaxrel.core.errors import LimitError
+from jaxrel.core.limits import MAX_CV, MAX_FITTED_PHASES
 
 _STIRLING_SHIFT, _STIRLING_TERMS = 10, (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
 

@@ -12,9 +12,9 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from jaxrel import limits
-from jaxrel.errors import ConfigError
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core import limits
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.expressions.grammar import shorten
 from jaxrel.formats.text import Attachment, decode, unpacked
 
 ROW_SLACK = 1e-5  # probabilities written to six digits may miss 1 by this much

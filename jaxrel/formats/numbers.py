@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel.errors import ConfigError
-from jaxrel.expressions.evaluation import parse_value
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.expressions.evaluation import parse_value
+from jaxrel.core.expressions.grammar import shorten
 
 BLANKS = ("nan", "na", "n/a", "null", "none", "-")  # how tools write "no value"
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 
 _HDF5_SIGNATURE = b"\x89HDF"
 _PAGE_SUFFIXES = ("", ".html", ".htm")

@@ -3,7 +3,7 @@
 import re
 from decimal import Decimal
 
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core.expressions.grammar import shorten
 
 _LONGEST = 200  # characters of a value that is looked at
 _FLAGS = {"true": "true", "yes": "true", "on": "true", "false": "false", "no": "false", "off": "false"}

@@ -10,9 +10,9 @@ import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxrel.errors import ConfigError, LimitError
+from jaxrel.core.errors import ConfigError, LimitError
+from jaxrel.core.limits import MAX_CONFIG_BYTES, MAX_FILE_BYTES
 from jaxrel.formats.slips import mend_of_toml
-from jaxrel.limits import MAX_CONFIG_BYTES, MAX_FILE_BYTES
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jaxrel.errors import ConfigError, suggestion
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core.errors import ConfigError, suggestion
+from jaxrel.core.expressions.grammar import shorten
 from jaxrel.formats.tables import Vocabulary, read_table
 from jaxrel.formats.text import Attachment
 

@@ -4,10 +4,11 @@ import threading
 from collections.abc import Callable
 from functools import cache, cached_property
 
-from jaxrel import limits
 from jaxrel.chain.builder import Chain, Passage
 from jaxrel.chain.matrices import count_entries
-from jaxrel.errors import LimitError
+from jaxrel.core import limits
+from jaxrel.core.errors import LimitError
+from jaxrel.core.symbolic import Sparse
 from jaxrel.linalg.arrays import Indices, Reals, Scalars, Vectors
 from jaxrel.linalg.cpu.lanes import LANES
 from jaxrel.linalg.devices import compiled_for
@@ -20,7 +21,6 @@ from jaxrel.linalg.solver import Factors, Memory, Run, Solver, Work, Workload
 from jaxrel.linalg.subchains.kronecker import KroneckerSubchain
 from jaxrel.linalg.subchains.sparse import SparseSubchain
 from jaxrel.linalg.timing import device_seconds
-from jaxrel.symbolic import Sparse
 
 # Times are counted in multiply-adds of eight lanes, each a little under a nanosecond.
 _ORDERING = 2500  # for each entry of the chain, to order it and find its fill

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxrel.errors import LimitError
+from jaxrel.core.errors import LimitError
 
 SHARE_OF_MEMORY = 0.8  # of what is free, that a solve may count on
 

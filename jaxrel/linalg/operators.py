@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxrel.core.symbolic import ONE, Sparse
 from jaxrel.linalg.arrays import Indices, Reals, RunStarts
-from jaxrel.symbolic import ONE, Sparse
 
 
 class Product(Enum):

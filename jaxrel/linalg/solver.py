@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxrel.errors import Status
+from jaxrel.core.errors import Status
 from jaxrel.linalg.arrays import ByDesign, Flags, Indices, Scalars, Vectors
 from jaxrel.linalg.cpu.lanes import from_lanes, to_lanes
 from jaxrel.linalg.devices import Device

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxrel.core.symbolic.segments import segment_sums, spans, take
 from jaxrel.linalg.arrays import Flags, Readings, Scalars, Vectors
 from jaxrel.linalg.engine import ArrayArithmetic, Carry, JumpMatrix, PartialSum, jump_by_jump
 from jaxrel.linalg.operators import Linear, Operator, Product
-from jaxrel.symbolic.segments import segment_sums, spans, take
 
 _JUMPS_PER_TEST = 16
 _PIECE = 4  # terms that the CPU adds in one pass

@@ -8,7 +8,8 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 from jaxrel.chain import FRESH, Chain
 from jaxrel.config import Cost, Count, PhaseType, Probability, Real, Section, model
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.symbolic import Array, Number, Sparse, is_zero, remainder
 from jaxrel.models.parts.clock import Clock, order_of, report_means
 from jaxrel.models.parts.costs import CrewEconomics
 from jaxrel.models.parts.crew import Service
@@ -16,7 +17,6 @@ from jaxrel.models.parts.sections import require_between, require_units
 from jaxrel.models.parts.size import Group, require_size
 from jaxrel.models.parts.unit import Unit
 from jaxrel.models.parts.workshop import Policy, Queue, WorkshopConfig, count_queues, occupancies, occupancy
-from jaxrel.symbolic import Array, Number, Sparse, is_zero, remainder
 
 EVENTS = (
     *("repairable_failure", "repairable_failure_wear", "repairable_failure_shock"),

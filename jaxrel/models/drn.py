@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxrel.chain import Chain
 from jaxrel.config import File, ModelConfig, model
-from jaxrel.errors import ConfigError, suggestion
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core.errors import ConfigError, suggestion
+from jaxrel.core.expressions.grammar import shorten
+from jaxrel.core.symbolic import Sparse
 from jaxrel.formats.drn import ExplicitChain, read_drn
-from jaxrel.symbolic import Sparse
 
 
 class DrnConfig(ModelConfig):

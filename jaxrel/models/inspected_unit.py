@@ -6,15 +6,15 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxrel import limits
 from jaxrel.chain import FRESH, Chain
 from jaxrel.config import Cost, Count, PhaseType, Real, by_phase, model
-from jaxrel.errors import ConfigError
+from jaxrel.core import limits
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.symbolic import Array, as_array
 from jaxrel.models.parts.clock import Clock, order_of, report_means
 from jaxrel.models.parts.costs import JobEconomics
 from jaxrel.models.parts.sections import require_between
 from jaxrel.models.parts.unit import Unit, UnitConfig
-from jaxrel.symbolic import Array, as_array
 
 EVENTS = ("repairable_failure", "maintenance", "non_repairable_failure")
 MINOR = 0  # how a [[maintenance]] table names any phase that is seen to be minor

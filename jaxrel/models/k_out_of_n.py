@@ -13,6 +13,7 @@ import numpy as np
 from jaxrel.chain import FRESH, Chain
 from jaxrel.chain.lumping import build_together, count_multisets
 from jaxrel.config import Count, model
+from jaxrel.core.symbolic import Array, sojourn_times
 from jaxrel.models.parts.clock import Clock, order_of, report_means
 from jaxrel.models.parts.ratio import ratio
 from jaxrel.models.parts.sections import Wear, require_between, require_units
@@ -20,7 +21,6 @@ from jaxrel.models.parts.size import Group, require_moves, require_size
 from jaxrel.models.parts.sound_units import SoundUnits
 from jaxrel.models.parts.unit import Unit
 from jaxrel.models.parts.workshop import Policy, Queue, WorkshopConfig, count_queues, occupancies, occupancy
-from jaxrel.symbolic import Array, sojourn_times
 
 EVENTS = ("repairable_failure", "maintenance", "non_repairable_failure", "renewal")
 

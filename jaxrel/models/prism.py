@@ -9,7 +9,7 @@ from jaxrel.chain import Chain
 from jaxrel.config import File, ModelConfig, model
 from jaxrel.config.fields.section import Declared
 from jaxrel.config.fields.values import Kind, NumberOrFlag
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 from jaxrel.formats.prism.constants import constant_values, structural_constants
 from jaxrel.formats.prism.program import BUILT_IN_LABELS, Program, read_program
 from jaxrel.formats.prism.tree import BOOL, DOUBLE, INT, Expression

@@ -7,11 +7,11 @@ from typing import Any
 
 from jaxrel.chain import Chain
 from jaxrel.config import ArrivalProcess, Count, ModelConfig, Real, Section, model
+from jaxrel.core.symbolic import Array
 from jaxrel.models.parts.costs import Economics
 from jaxrel.models.parts.ratio import ratio
 from jaxrel.models.parts.sections import require_between, require_units
 from jaxrel.models.parts.size import require_size
-from jaxrel.symbolic import Array
 
 EVENTS = (
     "online_failure",

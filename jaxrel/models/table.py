@@ -9,20 +9,20 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo, WrapValidator
 
-from jaxrel import limits
 from jaxrel.chain import Chain
 from jaxrel.config import Flag, ModelConfig, Rate, Real, Section, model
 from jaxrel.config.document.inputs import names_in
 from jaxrel.config.document.variables import at
 from jaxrel.config.fields.section import Many
 from jaxrel.config.fields.values import Scope, read_file, read_number
-from jaxrel.errors import ConfigError, LimitError, suggestion
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core import limits
+from jaxrel.core.errors import ConfigError, LimitError, suggestion
+from jaxrel.core.expressions.grammar import shorten
+from jaxrel.core.symbolic import Number, Sparse, Symbol, require_nonnegative
+from jaxrel.core.symbolic.algebra import TYPING_SLACK
+from jaxrel.core.symbolic.tape import operand
+from jaxrel.core.symbolic.vectors import SymbolVector
 from jaxrel.formats.transitions import read_transitions
-from jaxrel.symbolic import Number, Sparse, Symbol, require_nonnegative
-from jaxrel.symbolic.algebra import TYPING_SLACK
-from jaxrel.symbolic.tape import operand
-from jaxrel.symbolic.vectors import SymbolVector
 
 LISTED_STATES = 50  # with more, `state.<name>` is computed only when it is named
 _SHORT_WORDS = ("up", "ok", "on")

@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxrel.chain import FRESH, Chain
 from jaxrel.config import Cost, Count, PhaseType, Real, by_phase, model
+from jaxrel.core.symbolic import Array
 from jaxrel.models.parts.clock import Clock, order_of, report_means
 from jaxrel.models.parts.costs import CrewEconomics
 from jaxrel.models.parts.sections import require_between, require_units
 from jaxrel.models.parts.size import Group, require_size
 from jaxrel.models.parts.unit import Unit
 from jaxrel.models.parts.workshop import Policy, Queue, WorkshopConfig, count_queues, occupancies, occupancy
-from jaxrel.symbolic import Array
 
 EVENTS = (
     "repairable_failure",

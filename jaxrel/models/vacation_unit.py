@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel import limits
 from jaxrel.chain import FRESH, Chain
 from jaxrel.config import Count, ModelConfig, PhaseType, Real, by_phase, model
+from jaxrel.core import limits
+from jaxrel.core.symbolic import Array
 from jaxrel.models.parts.clock import Clock, order_of, report_means
 from jaxrel.models.parts.costs import CrewEconomics
 from jaxrel.models.parts.sections import TimeToFailure, Wear, require_between, usual_keys_by_phase
 from jaxrel.models.parts.workshop import Job, Policy, jobs_of
-from jaxrel.symbolic import Array
 
 EVENTS = (
     "repairable_failure",

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxrel.core.symbolic.segments import take
 from jaxrel.linalg.cpu.lanes import LANES
 from jaxrel.linalg.devices import SHARE_OF_MEMORY, Device
 from jaxrel.linalg.xla import XlaEngine
 from jaxrel.solve.task import Task
-from jaxrel.symbolic.segments import take
 
 _CACHE_BYTES = 2 << 20  # for one slice on the CPU, unless that would leave it narrower than:
 _NARROWEST = 2 * LANES

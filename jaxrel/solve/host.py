@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxrel.blas import one_blas_thread
+from jaxrel.core.blas import one_blas_thread
 from jaxrel.linalg.arrays import ByDesign
 from jaxrel.linalg.cpu.lanes import from_lanes, to_lanes
 from jaxrel.linalg.cpu.threads import share, threads

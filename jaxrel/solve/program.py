@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import find_top_trace
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrel.backends import unoptimised_options
+from jaxrel.core.backends import unoptimised_options
 from jaxrel.linalg.devices import default_devices, describe
 from jaxrel.solve.device import Target
 from jaxrel.solve.graph import Graph, is_placed, replay

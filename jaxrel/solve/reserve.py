@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxrel.core.symbolic.segments import take
 from jaxrel.solve.device import Target, device_bytes, run_on_device, slice_width
 from jaxrel.solve.task import Task
-from jaxrel.symbolic.segments import take
 
 
 def mended(results: jax.Array, first: Task, second: Task, target: Target, *operands: jax.Array) -> jax.Array:

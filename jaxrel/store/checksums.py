@@ -12,7 +12,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from jaxrel.errors import Status
+from jaxrel.core.errors import Status
 from jaxrel.store.layout import BLOCK
 
 CHECKSUMS = "checksums"

@@ -11,7 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from jaxrel.errors import ConfigError, Status
+from jaxrel.core.errors import ConfigError, Status
 
 FORMAT_VERSION = 1
 BLOCK = 1 << 18  # rows handled at once wherever all rows are gone through

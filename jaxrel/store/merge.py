@@ -8,7 +8,7 @@ from typing import IO, NamedTuple
 import h5py
 import numpy as np
 
-from jaxrel.progress import doing
+from jaxrel.core.progress import doing
 from jaxrel.store.checksums import write_checksums
 from jaxrel.store.layout import BLOCK, KEPT_DESIGNS, KEPT_MEASURES, REASON, STATUS, Column, Layout
 from jaxrel.store.parts import MissingRowsError, Part

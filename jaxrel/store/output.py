@@ -8,7 +8,7 @@ from typing import Any
 
 import filelock
 
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 from jaxrel.store.layout import STATUS, Layout
 from jaxrel.store.merge import Finish, merge
 from jaxrel.store.parts import Part, Parts

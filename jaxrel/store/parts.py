@@ -16,9 +16,9 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.progress import doing
 from jaxrel.formats.saving import put_in_place
-from jaxrel.progress import doing
 from jaxrel.store.layout import Column, Key, Layout
 
 _LENGTH_BYTES = 8  # a part begins with the length of its JSON header

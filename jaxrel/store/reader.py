@@ -11,9 +11,9 @@ from typing import IO
 import h5py
 import numpy as np
 
-from jaxrel.accuracy.estimate import ErrorEstimate
-from jaxrel.errors import ConfigError, Status
-from jaxrel.progress import doing
+from jaxrel.core.errors import ConfigError, Status
+from jaxrel.core.progress import doing
+from jaxrel.evaluate.accuracy.estimate import ErrorEstimate
 from jaxrel.store.checksums import UNREADABLE, find_damage
 from jaxrel.store.heaps import heaps_are_whole
 from jaxrel.store.layout import BLOCK, ERROR_ESTIMATE, NOTES, require_known_format

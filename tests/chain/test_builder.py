@@ -10,8 +10,8 @@ import jaxrel
 from jaxrel import FRESH, Chain, ConfigError, Status
 from jaxrel.chain import matrices
 from jaxrel.config import ModelConfig, Real
-from jaxrel.symbolic import Sparse, Tape, remainder, sojourn_times
-from jaxrel.symbolic.evaluate import evaluate
+from jaxrel.core.symbolic import Sparse, Tape, remainder, sojourn_times
+from jaxrel.core.symbolic.evaluate import evaluate
 
 
 class Keys(ModelConfig):

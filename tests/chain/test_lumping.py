@@ -10,7 +10,7 @@ import pytest
 
 from jaxrel.chain import lumping
 from jaxrel.chain.lumping import LumpedStep, Multisets
-from jaxrel.symbolic import Sparse
+from jaxrel.core.symbolic import Sparse
 
 
 def numbered(conditions, size):

@@ -7,8 +7,8 @@ import sys
 import pytest
 from sweep_tools import arithmetic, run_arithmetic, start_python
 
-from jaxrel import progress
 from jaxrel.cli import main
+from jaxrel.core import progress
 from jaxrel.study.runner import planning
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends signals, and calls the C library")
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends signals, and c
 COMMAND = """
 import ctypes, sys, threading, time
 from jaxrel.cli import configs, main, watching
-from jaxrel.progress import bar_drawn, doing
+from jaxrel.core.progress import bar_drawn, doing
 watching.SILENT_SECONDS = watching.GRACE_SECONDS = 0.05
 def example(options):
     {}

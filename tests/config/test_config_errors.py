@@ -8,7 +8,7 @@ import pytest
 from config_samples import CONFIGS, PLANT, plant, shipped
 
 from jaxrel.config import load_config
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 
 CONTINUOUS = [
     ("polcy.units = 3", "polcy", "did you mean 'policy'"),

@@ -11,8 +11,8 @@ import pytest
 from config_samples import CONFIGS, PLANT, plant, shipped
 
 from jaxrel.config import load_config
-from jaxrel.errors import ConfigError
-from jaxrel.symbolic import Symbol
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.symbolic import Symbol
 
 
 def saved(path, text):

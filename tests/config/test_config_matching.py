@@ -4,9 +4,9 @@ import pytest
 from config_samples import plant, shipped
 
 import jaxrel
-from jaxrel import limits
 from jaxrel.config import Cost, Count, ModelConfig, PhaseType, load_config, model
-from jaxrel.errors import ConfigError, LimitError
+from jaxrel.core import limits
+from jaxrel.core.errors import ConfigError, LimitError
 
 WEIBULL = {"family": "weibull", "shape": 2, "mean": 30}  # its moments take 4 phases
 WORN = {"wear": {**WEIBULL, "repairable_share": 0.9}}

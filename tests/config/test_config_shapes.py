@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxrel
 from jaxrel.config import load_config
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 
 GAMMA = {"family": "gamma", "shape": 1.5, "mean": 100}
 MANY = {"from": 0.5, "to": 3.5, "count": 200}
@@ -37,7 +37,7 @@ def test_a_study_gives_the_range(study, span):
 
 
 def test_a_list_stays_structural_where_the_longer_ladder_has_no_room(monkeypatch):
-    monkeypatch.setattr("jaxrel.limits.MAX_MATCHED_WIDTH", 12)
+    monkeypatch.setattr("jaxrel.core.limits.MAX_MATCHED_WIDTH", 12)
     repair = {"family": "erlang", "phases": 30, "mean": 2}
     assert plant(repair=repair, policy={"units": 2}, sweep={"grid": {"wear.shape": MANY}}).is_structural("wear.shape")
 

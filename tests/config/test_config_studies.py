@@ -5,7 +5,7 @@ import pytest
 from config_samples import plant
 
 from jaxrel.config import Range
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 
 OPTIMIZE = "[optimize]\nmaximize = 'profit_rate'\n"
 OVER = "[optimize.over]\na = { from = 0.1, to = 10 }\n"

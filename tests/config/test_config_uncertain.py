@@ -9,7 +9,7 @@ from uncertain_tools import LIFE_AND_WORK, one_unit
 
 import jaxrel
 from jaxrel.config import ModelConfig, Rate, load_config
-from jaxrel.errors import ConfigError, LimitError
+from jaxrel.core.errors import ConfigError, LimitError
 
 SHARES = np.array([1e-9, 0.05, 0.3, 0.5, 0.95, 1 - 1e-9])
 

@@ -10,7 +10,7 @@ import standby_formulas as formulas
 from scipy import special
 
 import jaxrel
-from jaxrel.distributions.relative.range_match import fit_range, standard_span
+from jaxrel.distributions.phase_fit.range_match import fit_range, standard_span
 from jaxrel.distributions.targets import log_gamma
 
 EXPONENTIAL = {"family": "exponential", "mean": 1}

@@ -10,9 +10,9 @@ from scipy.integrate import solve_ivp
 
 import jaxrel
 from jaxrel.config import load_config
-from jaxrel.distributions.relative import cache, curves, match
-from jaxrel.distributions.relative.criteria import LEVELS, STANDARD, Criteria
-from jaxrel.distributions.relative.nonnegative import nonnegative_solution
+from jaxrel.distributions.phase_fit import cache, curves, match
+from jaxrel.distributions.phase_fit.criteria import LEVELS, STANDARD, Criteria
+from jaxrel.distributions.phase_fit.nonnegative import nonnegative_solution
 from jaxrel.distributions.targets import scaled_family
 
 EXPONENTIAL = {"family": "exponential", "mean": 1}

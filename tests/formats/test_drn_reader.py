@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import jaxrel
 from jaxrel.config import Attachment, load_config
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 from jaxrel.formats.drn import read_drn
 
 MACHINE = """\
@@ -187,7 +187,7 @@ def test_other_forms_that_storm_reads(content):
 def test_a_packed_file_that_is_cut_or_too_large(pack, monkeypatch):
     with pytest.raises(ConfigError, match="truncated"):
         parsed(pack(MACHINE.encode())[:-20])
-    monkeypatch.setattr("jaxrel.limits.MAX_FILE_BYTES", 100)
+    monkeypatch.setattr("jaxrel.core.limits.MAX_FILE_BYTES", 100)
     with pytest.raises(ConfigError, match="unpacked, is larger"):
         parsed(pack(b"//\n" + MACHINE.encode()))
 

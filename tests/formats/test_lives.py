@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from config_samples import workbook
 
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 from jaxrel.formats.lives import lives_from_columns, read_lives
 
 CLEAN = "time,failed\n12.5,1\n1300,0\n"

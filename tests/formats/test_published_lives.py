@@ -16,7 +16,7 @@ from scipy import stats
 import jaxrel
 from jaxrel.cli import main
 from jaxrel.config import load_config
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 from jaxrel.formats.lives import read_lives, reading_of
 
 INF = math.inf

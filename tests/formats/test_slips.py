@@ -5,8 +5,8 @@ import re
 import pytest
 from config_samples import plant
 
-from jaxrel.errors import ConfigError
-from jaxrel.expressions.evaluation import parse_assignment
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.expressions.evaluation import parse_assignment
 from jaxrel.formats.text import read_toml
 
 LINES = {

@@ -11,7 +11,7 @@ from config_samples import plant, workbook
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 from jaxrel.study.designs.listing import Designs
 
 CLEAN = "a,life,policy.units\n0.5,1250.25,2\n1.125,9e2,3\n"

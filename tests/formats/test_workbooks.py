@@ -6,7 +6,7 @@ import zipfile
 import openpyxl
 import pytest
 
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 from jaxrel.formats.tables import open_table
 
 

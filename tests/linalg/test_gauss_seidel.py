@@ -7,7 +7,8 @@ from hard_chains import exact_parts, parts, sparse_table, two_basins
 from small_chains import ladder, random_table, table
 
 import jaxrel
-from jaxrel import ConfigError, Status, limits
+from jaxrel import ConfigError, Status
+from jaxrel.core import limits
 from jaxrel.linalg.direct.solver import DirectSolver
 from jaxrel.linalg.iterative.gauss_seidel import GaussSeidelSolver
 from jaxrel.linalg.solver import Workload

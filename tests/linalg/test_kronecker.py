@@ -7,8 +7,9 @@ from hard_chains import exact_parts, parts, sparse_table, two_basins
 from small_chains import ladder, random_table, table
 
 import jaxrel
-from jaxrel import Status, limits
+from jaxrel import Status
 from jaxrel.config import Count, ModelConfig, Rate
+from jaxrel.core import limits
 from jaxrel.linalg.kronecker import krylov
 
 

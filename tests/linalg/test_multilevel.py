@@ -6,7 +6,8 @@ import pytest
 from small_chains import table
 
 import jaxrel
-from jaxrel import Status, limits
+from jaxrel import Status
+from jaxrel.core import limits
 
 PACES = np.array([1.0, 1e-5, 1e-9, 1e-14])
 SLOW = [("pace", "3 * pace", 3), ("0.7 * pace", "2 * pace", 3)]

@@ -7,13 +7,13 @@ from scipy.linalg import expm
 from small_chains import long_run, random_table, table
 
 import jaxrel
+from jaxrel.core.symbolic import Sparse
 from jaxrel.linalg.cpu.lanes import LANES, aligned
 from jaxrel.linalg.direct import kernels, layout
 from jaxrel.linalg.direct.panels import PanelElimination
 from jaxrel.linalg.direct.plan.cost import prefers_panels
 from jaxrel.linalg.direct.plan.elimination import Absorption, plan_elimination
 from jaxrel.linalg.direct.scalar import ScalarFactors
-from jaxrel.symbolic import Sparse
 
 
 @pytest.fixture

@@ -5,12 +5,13 @@ import pytest
 from small_chains import long_run, random_table, table
 
 import jaxrel
-from jaxrel import Status, limits
+from jaxrel import Status
+from jaxrel.core import limits
+from jaxrel.core.symbolic.evaluate import evaluate
 from jaxrel.linalg.cpu.lanes import from_lanes, to_lanes
 from jaxrel.solve import host
 from jaxrel.solve.gradients import Gradients
 from jaxrel.solve.long_run import LongRun
-from jaxrel.symbolic.evaluate import evaluate
 
 
 @pytest.mark.parametrize("direct", [True, False])

@@ -9,7 +9,7 @@ from random_configs import MODELS, random_config
 from jaxrel.chain import matrices
 from jaxrel.chain.builder import REWARD
 from jaxrel.config import load_config
-from jaxrel.structure import Structure
+from jaxrel.evaluate.structure import Structure
 
 
 def tabulate(chain):

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 import jaxrel
-from jaxrel.backends import unoptimised_options
 from jaxrel.cli import main
 from jaxrel.config.document.writing import toml_document
-from jaxrel.drn import export
-from jaxrel.errors import LimitError, Status
+from jaxrel.core.backends import unoptimised_options
+from jaxrel.core.errors import LimitError, Status
+from jaxrel.evaluate.drn import export
 from jaxrel.models.components import apart
 
 SURVIVAL = ["reliability", "unreliability", "hazard"]
@@ -249,5 +249,5 @@ def test_a_marched_set_is_folded_as_a_dense_one_is(monkeypatch):
         "group": {"a": proof_tested(20, 1e-3), "b": proof_tested(30, 2e-3, units=2)},
     }
     dense = jaxrel.load(config).stationary({}, ["unavailability", "outage_rate"])
-    monkeypatch.setattr("jaxrel.measures.calendar.prefers_dense", lambda _, solver: solver.subchain.size < 4)
+    monkeypatch.setattr("jaxrel.evaluate.measures.calendar.prefers_dense", lambda _, solver: solver.subchain.size < 4)
     assert_close(jaxrel.load(config).stationary({}, ["unavailability", "outage_rate"]), dense, rtol=1e-6)

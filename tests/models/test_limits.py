@@ -8,7 +8,7 @@ import pytest
 
 from jaxrel import ConfigError
 from jaxrel.config import load_config
-from jaxrel.structure import Structure
+from jaxrel.evaluate.structure import Structure
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 SYSTEM_II = {"policy.preventive": False}

@@ -4,7 +4,7 @@ import pytest
 
 import jaxrel
 from jaxrel.config import load_config
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 
 
 def wearing(matrix, repairable, discrete=True, **sections):

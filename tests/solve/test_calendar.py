@@ -10,7 +10,7 @@ from small_chains import generator
 import jaxrel
 from jaxrel import ConfigError, Status
 from jaxrel.config import Count, Matrix, ModelConfig, Rate, Real, Vector
-from jaxrel.drn import export
+from jaxrel.evaluate.drn import export
 
 
 class Channels(ModelConfig):
@@ -64,7 +64,7 @@ def exact_channels(count, rate, interval, time):
 
 @pytest.fixture(params=["dense", "marched"])
 def method(request, monkeypatch):
-    monkeypatch.setattr("jaxrel.measures.calendar.prefers_dense", lambda *_: request.param == "dense")
+    monkeypatch.setattr("jaxrel.evaluate.measures.calendar.prefers_dense", lambda *_: request.param == "dense")
     return request.param
 
 
@@ -128,7 +128,7 @@ def test_a_stiff_calendar_of_hundreds_of_states_is_solved():
 
 
 def test_a_march_settles_where_the_averaged_chain_is_far_off(monkeypatch):
-    monkeypatch.setattr("jaxrel.measures.calendar.prefers_dense", lambda *_: False)
+    monkeypatch.setattr("jaxrel.evaluate.measures.calendar.prefers_dense", lambda *_: False)
     found = voted(26, 1).stationary({"rate": 1e-4}, ["unavailability"])["unavailability"]
     np.testing.assert_allclose(found, float(exact_voted(26, 1, 8760, 1e-4, 8)), rtol=1e-6)
 

@@ -21,7 +21,7 @@ POINTS = 16  # for each input
 @pytest.fixture(params=CASES)
 def case(request, monkeypatch):
     dense = request.param != "marched calendar"
-    monkeypatch.setattr("jaxrel.measures.calendar.prefers_dense", lambda *_, **__: dense)
+    monkeypatch.setattr("jaxrel.evaluate.measures.calendar.prefers_dense", lambda *_, **__: dense)
     return CASES[request.param]
 
 

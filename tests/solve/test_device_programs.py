@@ -8,9 +8,9 @@ import pytest
 from small_chains import ladder
 
 import jaxrel
+from jaxrel.core.symbolic import Sparse
 from jaxrel.linalg.operators import Operator, Product
 from jaxrel.linalg.xla import XlaEngine
-from jaxrel.symbolic import Sparse
 
 
 def equations(jaxpr, around=()):

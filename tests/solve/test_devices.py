@@ -8,7 +8,7 @@ from jax import lax
 from sweep_tools import availability, pumps, start_python
 
 import jaxrel
-from jaxrel.errors import LimitError
+from jaxrel.core.errors import LimitError
 from jaxrel.linalg.devices import Device, compiled_for
 from jaxrel.solve import device
 from jaxrel.solve.device import Target, device_bytes, slice_width

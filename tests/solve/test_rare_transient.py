@@ -10,7 +10,7 @@ from scipy.special import gammainc, gammaincc
 from scipy.stats import binom, poisson
 from small_chains import ladder, table
 
-from jaxrel import limits
+from jaxrel.core import limits
 from jaxrel.solve.transient import evolution
 
 SIZE = 5

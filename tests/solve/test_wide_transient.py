@@ -10,12 +10,12 @@ from small_chains import ladder
 import jaxrel
 from jaxrel import Status
 from jaxrel.config import ModelConfig, Vector
+from jaxrel.core.symbolic import Sparse
 from jaxrel.linalg.cpu.engine import CpuEngine
 from jaxrel.linalg.engine import JumpMatrix, JumpPart, PartialSum, jump_by_jump
 from jaxrel.linalg.iterative import gauss_seidel
 from jaxrel.linalg.operators import Operator, Product
 from jaxrel.solve.transient import effort, evolution, marching
-from jaxrel.symbolic import Sparse
 
 PARTS = 8
 FAILURE, REPAIR = np.geomspace(1e-4, 1e-2, PARTS), np.geomspace(0.05, 20, PARTS)

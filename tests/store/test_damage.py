@@ -21,7 +21,7 @@ from sweep_tools import (
 
 import jaxrel
 from jaxrel.cli import main
-from jaxrel.errors import ConfigError, Status
+from jaxrel.core.errors import ConfigError, Status
 from jaxrel.store.checksums import CHECKSUMS
 
 STUDY = arithmetic(50)

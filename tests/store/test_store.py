@@ -11,7 +11,7 @@ import xarray as xr
 from sweep_tools import TESTS, arithmetic, availability, contents, run_arithmetic
 
 import jaxrel
-from jaxrel.errors import ConfigError, Status
+from jaxrel.core.errors import ConfigError, Status
 from jaxrel.store import Column, Layout, members, merge, open_file
 from jaxrel.store.layout import REASON, STATUS
 from jaxrel.store.parts import Parts, Rows

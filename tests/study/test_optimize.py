@@ -16,7 +16,7 @@ from scipy.optimize import brentq, minimize_scalar
 from sweep_tools import availability, span
 
 import jaxrel
-from jaxrel.errors import ConfigError, Status
+from jaxrel.core.errors import ConfigError, Status
 
 
 def test_the_four_unit_optimum_lies_on_its_constraint(tmp_path):

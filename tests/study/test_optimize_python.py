@@ -14,7 +14,7 @@ from scipy.optimize import minimize_scalar
 from sweep_tools import assert_same, contents, saved_parts, span, start_python, wait_until
 
 import jaxrel
-from jaxrel.errors import ConfigError, Status
+from jaxrel.core.errors import ConfigError, Status
 
 # A pause before each batch, so that the kill finds the run unfinished on any machine.
 SLOWLY = """

@@ -6,7 +6,7 @@ from optimize_tools import one_unit, optimized
 from scipy.optimize import brentq
 
 import jaxrel
-from jaxrel.errors import Status
+from jaxrel.core.errors import Status
 
 SHARE = {"x": {"from": 0.05, "to": 0.95}}
 QUICKNESS = {"fix": {"from": 1e-6, "to": 1e6}}

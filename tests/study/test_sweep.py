@@ -8,7 +8,7 @@ import pytest
 from sweep_tools import TESTS, assert_same, availability, contents, pumps, span
 
 import jaxrel
-from jaxrel.errors import ConfigError, Status
+from jaxrel.core.errors import ConfigError, Status
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from scipy.stats import qmc
 from sweep_tools import pumps, span
 
 from jaxrel.config import Range, load_config
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 from jaxrel.study.designs.listing import Designs
 from jaxrel.study.designs.sobol import Sobol
 from jaxrel.study.runner.memory import read_memory

@@ -8,7 +8,7 @@ import pytest
 from sweep_tools import availability, contents, pumps, span
 
 import jaxrel
-from jaxrel.errors import LimitError
+from jaxrel.core.errors import LimitError
 from jaxrel.study.sweeps.batch import evaluator
 from jaxrel.study.sweeps.job import SweepJob
 

@@ -4,8 +4,8 @@ import pytest
 from sweep_tools import availability, contents, pumps
 
 import jaxrel
-from jaxrel.errors import LimitError, Status
-from jaxrel.limits import MAX_COUNT, MAX_PHASES
+from jaxrel.core.errors import LimitError, Status
+from jaxrel.core.limits import MAX_COUNT, MAX_PHASES
 
 ERLANG = {"family": "erlang", "mean": 0.5, "phases": 2}
 

@@ -26,7 +26,7 @@ from sweep_tools import (
 
 import jaxrel
 from jaxrel.config import load_config
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 from jaxrel.study.designs import group_configs
 from jaxrel.study.designs.listing import Designs
 from jaxrel.study.runner import cluster

@@ -22,8 +22,8 @@ from sweep_tools import (
     wait_until,
 )
 
-from jaxrel import limits
-from jaxrel.errors import ConfigError, Status
+from jaxrel.core import limits
+from jaxrel.core.errors import ConfigError, Status
 from jaxrel.store import open_file
 
 LONG = arithmetic(3000)

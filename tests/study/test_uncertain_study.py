@@ -9,7 +9,7 @@ from uncertain_tools import one_unit
 
 import jaxrel
 from jaxrel.cli import main
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 from jaxrel.study.optimization import pilot
 from jaxrel.study.runner import draws, tasks
 from jaxrel.study.sweeps import batch

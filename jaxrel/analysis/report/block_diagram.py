@@ -7,7 +7,7 @@ from jaxrel.analysis.cells import printable, shortened
 from jaxrel.analysis.report.block_layout import BLOCK_HEIGHT, BLOCK_WIDTH, VOTER_WIDTH, lay_out
 from jaxrel.analysis.report.content import Block, BlockDiagram, Chapter, ReportTable
 from jaxrel.analysis.report.field import Field
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 from jaxrel.models.components.diagram import Gate, groups_in, parse_diagram
 
 MAX_BLOCKS = 2000

@@ -13,7 +13,7 @@ from jaxrel.analysis.report.content import Chapter, ReportTable
 from jaxrel.analysis.report.field import Field
 from jaxrel.analysis.summary import design_rows, input_rows, ranking, standing, status_word, why_unranked
 from jaxrel.analysis.table import Table
-from jaxrel.errors import Status
+from jaxrel.core.errors import Status
 from jaxrel.store.draws import read_sampling_errors
 from jaxrel.store.reader import count_failures, read_notes
 

@@ -14,8 +14,8 @@ from jaxrel.analysis.selection import Selection
 from jaxrel.analysis.statistics import is_location, measure_of, spreads
 from jaxrel.analysis.summary import MAX_LABEL_WIDTH, key_measures
 from jaxrel.analysis.table import Table
-from jaxrel.expressions.evaluation import parse_condition
-from jaxrel.expressions.measure import parse_measure
+from jaxrel.core.expressions.evaluation import parse_condition
+from jaxrel.core.expressions.measure import parse_measure
 
 MAX_HELD = 200_000
 _LEADERS = 1000

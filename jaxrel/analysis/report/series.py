@@ -23,7 +23,7 @@ from jaxrel.analysis.resolution import SOLVED, complement_name
 from jaxrel.analysis.statistics import spreads
 from jaxrel.analysis.summary import design_rows, status_word
 from jaxrel.analysis.table import Table, pick
-from jaxrel.errors import Status
+from jaxrel.core.errors import Status
 from jaxrel.store.layout import BLOCK
 
 MAX_CURVES = 5

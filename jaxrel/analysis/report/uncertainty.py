@@ -12,7 +12,7 @@ from jaxrel.analysis.report.scales import Scale
 from jaxrel.analysis.statistics import statistic_of
 from jaxrel.analysis.summary import design_rows, sampling_error_rows, status_word
 from jaxrel.analysis.table import Table
-from jaxrel.expressions.measure import Measure, parse_measure
+from jaxrel.core.expressions.measure import Measure, parse_measure
 from jaxrel.store.draws import FAILED_DRAWS_KEY, count_failed_draws, read_draws, read_sampling_errors
 
 MAX_CURVE_POINTS = 400

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxrel.chain.builder import REWARD, Chain
 from jaxrel.chain.independent.diagram import Formula, diagram_of
-from jaxrel.symbolic import Number
+from jaxrel.core.symbolic import Number
 
 OUTAGE = "outage"
 

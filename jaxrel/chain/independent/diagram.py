@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel import limits
-from jaxrel.errors import LimitError
+from jaxrel.core import limits
+from jaxrel.core.errors import LimitError
 
 DOWN, UP = 0, 1  # the first two nodes of every level
 IMPOSSIBLE, CERTAIN = 0, 1  # the first two pairs of every level

@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxrel.chain.builder import REWARD, Chain, Term
 from jaxrel.chain.independent.composition import Part
-from jaxrel.symbolic import ONE, Sparse, Tape
-from jaxrel.symbolic.tape import operand
+from jaxrel.core.symbolic import ONE, Sparse, Tape
+from jaxrel.core.symbolic.tape import operand
 
 FIXED, VARIED, COSTS = "fixed", "varied", "costs"  # vectors of inputs; only the last two follow the model's own
 _SAME_BITS = 48  # ratios that agree to this many bits are one input: they differ by rounding

@@ -2,9 +2,9 @@
 
 from argparse import Namespace
 
-from jaxrel._version import __version__
 from jaxrel.cli.terminal import Exit, tell
-from jaxrel.progress import doing
+from jaxrel.core.progress import doing
+from jaxrel.core.version import __version__
 
 _ROW = "  {:<16}{:<10}{:>7}{:>9}{:>13}{:>13}{:>13}{:>12}  {}"
 _HEADER = ("Case", "Back end", "States", "Designs", "Designs/s", "Off formula", "Off kernel", "Tolerance", "")

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from jaxrel.cli.check.cases import Case
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
+from jaxrel.evaluate.system import System, jit, load
 from jaxrel.linalg.cpu.threads import threads
 from jaxrel.linalg.devices import default_devices, describe
-from jaxrel.system import System, jit, load
 
 _DESIGNS_ON_CPU, _DESIGNS_ON_DEVICE = 256, 8192
 _TIMED_SECONDS = 0.1  # a batch is repeated for at least this long

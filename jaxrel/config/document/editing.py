@@ -9,11 +9,11 @@ from jaxrel.config.document.inputs import Input, KeyPath
 from jaxrel.config.fields.fitted import READING_KEYS
 from jaxrel.config.fields.section import forms, is_section, spell
 from jaxrel.config.fields.values import OTHER_PHASES, Kind
+from jaxrel.core.errors import ConfigError, LimitError
+from jaxrel.core.expressions.grammar import shorten
+from jaxrel.core.limits import MAX_INTEGER, MAX_LISTED, MAX_NESTING
 from jaxrel.distributions.families import FAMILIES, FITTED, FIXED_TIME, KEYS, MATCHED, PARAMETERS
 from jaxrel.distributions.fixed import FIXED
-from jaxrel.errors import ConfigError, LimitError
-from jaxrel.expressions.grammar import shorten
-from jaxrel.limits import MAX_INTEGER, MAX_LISTED, MAX_NESTING
 
 AXIS_TABLES = (("sweep", "grid"), ("sweep", "sample"), ("optimize", "over"))
 RANGE_KEYS = ("from", "to", "count", "log")

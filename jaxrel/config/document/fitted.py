@@ -10,8 +10,8 @@ from jaxrel.config.document.variables import at
 from jaxrel.config.fields.fitted import READING_KEYS, fitted_time
 from jaxrel.config.fields.section import Section, spell, walk
 from jaxrel.config.fields.values import NUMERIC, Kind
+from jaxrel.core.errors import ConfigError
 from jaxrel.distributions.families import FITTED, PARAMETERS
-from jaxrel.errors import ConfigError
 from jaxrel.formats.text import Attachment, read_bytes
 
 

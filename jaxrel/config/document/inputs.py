@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from jaxrel.config.fields.section import Many, Section, forms, is_section, spell, walk
 from jaxrel.config.fields.values import CONTINUOUS, NUMERIC, Kind
-from jaxrel.errors import ConfigError, suggestion
-from jaxrel.expressions.evaluation import parse_expression
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core.errors import ConfigError, suggestion
+from jaxrel.core.expressions.evaluation import parse_expression
+from jaxrel.core.expressions.grammar import shorten
 
 KeyPath = tuple[Any, ...]  # keys, and positions counted from 0
 

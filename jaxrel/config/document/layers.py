@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxrel.config.document.editing import flatten_axes, plain
-from jaxrel.errors import ConfigError, reworded
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core.errors import ConfigError, reworded
+from jaxrel.core.expressions.grammar import shorten
 from jaxrel.formats.text import read_toml
 
 

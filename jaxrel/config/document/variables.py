@@ -8,9 +8,9 @@ from typing import Any
 
 from jaxrel.config.document.inputs import names_in
 from jaxrel.config.fields.values import Scope, read_number
-from jaxrel.errors import ConfigError, reworded
-from jaxrel.expressions.grammar import WORDS, shorten
-from jaxrel.symbolic import Number
+from jaxrel.core.errors import ConfigError, reworded
+from jaxrel.core.expressions.grammar import WORDS, shorten
+from jaxrel.core.symbolic import Number
 
 
 @contextmanager

@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxrel.config.fields.section import Section
 from jaxrel.config.fields.values import Matrix, Vector
+from jaxrel.core.symbolic import is_zero, require_nonnegative
 from jaxrel.distributions.checks import moves_of, require_distribution, require_rest, require_square
-from jaxrel.symbolic import is_zero, require_nonnegative
 
 
 class ArrivalProcess(Section):

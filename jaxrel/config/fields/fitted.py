@@ -4,10 +4,10 @@ import os
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from jaxrel.core.errors import ConfigError, reworded
+from jaxrel.core.expressions.grammar import shorten
 from jaxrel.distributions.families import FITTED, PARAMETERS
 from jaxrel.distributions.lives import FittedTime, fit_family
-from jaxrel.errors import ConfigError, reworded
-from jaxrel.expressions.grammar import shorten
 from jaxrel.formats.lives import read_lives, reading_of
 from jaxrel.formats.text import Attachment
 

@@ -10,13 +10,13 @@ import numpy as np
 from jaxrel.config.fields.fitted import READING_KEYS, fitted_time
 from jaxrel.config.fields.section import Section
 from jaxrel.config.fields.values import Count, File, Matrix, Real, ShapeOfTime, Span, Vector
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.symbolic import Array, Number, Symbol, as_array, remainder, require_nonnegative, sojourn_times
+from jaxrel.core.symbolic.algebra import LEAK, NEVER, sojourn_shares
 from jaxrel.distributions import families
 from jaxrel.distributions.checks import moves_of, require_distribution, require_rest, require_square
 from jaxrel.distributions.lives import FittedTime
-from jaxrel.distributions.relative.criteria import STANDARD
-from jaxrel.errors import ConfigError
-from jaxrel.symbolic import Array, Number, Symbol, as_array, remainder, require_nonnegative, sojourn_times
-from jaxrel.symbolic.algebra import LEAK, NEVER, sojourn_shares
+from jaxrel.distributions.phase_fit.criteria import STANDARD
 
 _FILLED_IN: Any = None  # the default of a key that is worked out if it is not given
 

@@ -9,8 +9,8 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple, TypeVar, Union
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from jaxrel.config.fields.values import Kind, Scope, require_range
-from jaxrel.errors import ConfigError, reworded, suggestion
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core.errors import ConfigError, reworded, suggestion
+from jaxrel.core.expressions.grammar import shorten
 
 
 class Section(BaseModel):

@@ -9,13 +9,13 @@ from typing import Annotated, Any, TypeAlias
 import numpy as np
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo
 
-from jaxrel.errors import ConfigError, LimitError, suggestion
-from jaxrel.expressions.evaluation import parse_expression
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core.errors import ConfigError, LimitError, suggestion
+from jaxrel.core.expressions.evaluation import parse_expression
+from jaxrel.core.expressions.grammar import shorten
+from jaxrel.core.limits import MAX_COUNT, MAX_PHASES
+from jaxrel.core.symbolic import Array, Number, Symbol, as_array, require_nonnegative
 from jaxrel.formats.slips import mend_of_flag, mend_of_number
 from jaxrel.formats.text import Attachment
-from jaxrel.limits import MAX_COUNT, MAX_PHASES
-from jaxrel.symbolic import Array, Number, Symbol, as_array, require_nonnegative
 
 OTHER_PHASES = "others"  # in a cost that singles out phases: { others = 5, 2 = 7 }
 

@@ -10,7 +10,6 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field, StrictInt
 
-from jaxrel import limits
 from jaxrel.config.document.inputs import Input, names_in
 from jaxrel.config.document.variables import at
 from jaxrel.config.fields.section import Many, Section, is_section, parse
@@ -28,12 +27,13 @@ from jaxrel.config.fields.values import (
     read_shape,
 )
 from jaxrel.config.studies.specs import Axis, OptimizeSpec, Range, SpacedAxis, SweepSpec
-from jaxrel.errors import ConfigError, LimitError, reworded
-from jaxrel.expressions.evaluation import parse_condition
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core import limits
+from jaxrel.core.errors import ConfigError, LimitError, reworded
+from jaxrel.core.expressions.evaluation import parse_condition
+from jaxrel.core.expressions.grammar import shorten
+from jaxrel.core.limits import MAX_STARTS, MAX_STRUCTURAL_VALUES, MAX_TABLE_BYTES, MAX_TIMES
 from jaxrel.formats.tables import Vocabulary, read_table
 from jaxrel.formats.text import read_bytes
-from jaxrel.limits import MAX_STARTS, MAX_STRUCTURAL_VALUES, MAX_TABLE_BYTES, MAX_TIMES
 
 _TIME_UNIT = re.compile(
     r"(?:.*/ ?|.*per )?"

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrel.config.document.writing import toml_text
-from jaxrel.expressions.evaluation import Condition
+from jaxrel.core.expressions.evaluation import Condition
 
 
 class Range(NamedTuple):

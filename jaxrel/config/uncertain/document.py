@@ -7,7 +7,7 @@ from jaxrel.config.document.inputs import KeyPath, fetch
 from jaxrel.config.fields.section import spell
 from jaxrel.config.registry import UNCERTAIN, Model
 from jaxrel.config.uncertain.laws import LAW_KEYS
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 
 INPUTS = (UNCERTAIN, "inputs")
 

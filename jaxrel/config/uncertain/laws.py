@@ -10,9 +10,9 @@ from jaxrel.config.document.inputs import names_in
 from jaxrel.config.document.variables import at
 from jaxrel.config.fields.section import unknown_key
 from jaxrel.config.fields.values import Scope, read_number
-from jaxrel.errors import ConfigError, suggestion
-from jaxrel.expressions.evaluation import parse_expression
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core.errors import ConfigError, suggestion
+from jaxrel.core.expressions.evaluation import parse_expression
+from jaxrel.core.expressions.grammar import shorten
 
 # For each family, its parameters. Of the keys in one tuple, exactly one is given.
 FAMILIES: dict[str, tuple[tuple[str, ...], ...]] = {

@@ -5,7 +5,7 @@ from jaxrel.config.document.inputs import Input, KeyPath, expressions_in, fetch,
 from jaxrel.config.loaded import LoadedConfig
 from jaxrel.config.shape_ranges import follows
 from jaxrel.config.uncertain.spec import UncertainSpec
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 
 
 def overlap(config: LoadedConfig, first: Input, second: Input) -> bool:

@@ -13,9 +13,9 @@ from jaxrel.config.studies.reading import Seed
 from jaxrel.config.uncertain.laws import read_law
 from jaxrel.config.uncertain.overlaps import overlap, require_free, shapes_reached
 from jaxrel.config.uncertain.spec import UncertainInput, UncertainSpec
-from jaxrel.errors import ConfigError, LimitError
-from jaxrel.expressions.statistic import split_statistic
-from jaxrel.limits import MAX_DRAWN_VALUES, MAX_DRAWS, MAX_UNCERTAIN_INPUTS
+from jaxrel.core.errors import ConfigError, LimitError
+from jaxrel.core.expressions.statistic import split_statistic
+from jaxrel.core.limits import MAX_DRAWN_VALUES, MAX_DRAWS, MAX_UNCERTAIN_INPUTS
 
 LEAST_DRAWS = 2
 

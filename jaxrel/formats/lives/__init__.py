@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxrel.core.errors import ConfigError
 from jaxrel.distributions.lives.records import Lives
-from jaxrel.errors import ConfigError
 from jaxrel.formats.lives.cells import Sheet
 from jaxrel.formats.lives.headings import AGES, DATES, may_be, name_of
 from jaxrel.formats.lives.layout import is_called

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel.errors import ConfigError
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.expressions.grammar import shorten
 from jaxrel.formats.numbers import BLANKS, decimal_marks, plain_columns, read_cell
 
 DATE_HINT = "lives are durations, so name the columns of dates with --column installed=... --column removed=..."

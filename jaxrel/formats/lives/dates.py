@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel.errors import ConfigError
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.expressions.grammar import shorten
 from jaxrel.formats.lives.cells import Sheet
 from jaxrel.formats.lives.statuses import OUTCOMES, Fate, status_key
 from jaxrel.formats.numbers import BLANKS

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxrel.errors import ConfigError, suggestion
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core.errors import ConfigError, suggestion
+from jaxrel.core.expressions.grammar import shorten
 from jaxrel.formats.lives.cells import Sheet
 from jaxrel.formats.lives.dates import holds_dates
 from jaxrel.formats.lives.headings import (

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from jaxrel.errors import ConfigError, suggestion
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core.errors import ConfigError, suggestion
+from jaxrel.core.expressions.grammar import shorten
 from jaxrel.formats.lives.headings import COLUMNS
 
 IGNORE = "ignore"

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.expressions.grammar import shorten
+from jaxrel.core.limits import MAX_AGE, MAX_COUNT
 from jaxrel.distributions.lives.records import Lives
-from jaxrel.errors import ConfigError
-from jaxrel.expressions.grammar import shorten
 from jaxrel.formats.lives.cells import DATE_HINT, Sheet
 from jaxrel.formats.lives.dates import spans
 from jaxrel.formats.lives.headings import AGES, PAIR, SECONDS, may_be, name_of, option, spelt_out, unit_of, words_of
@@ -15,7 +16,6 @@ from jaxrel.formats.lives.pairs import stacked
 from jaxrel.formats.lives.reading import IGNORE, Reading
 from jaxrel.formats.lives.statuses import Fate, fates, keys_of
 from jaxrel.formats.lives.unread import adding_ages, doubts, refuse_totals
-from jaxrel.limits import MAX_AGE, MAX_COUNT
 
 
 def lives_of(sheet: Sheet, reading: Reading) -> Lives:

@@ -7,8 +7,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from jaxrel.errors import ConfigError
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.expressions.grammar import shorten
 from jaxrel.formats.lives.cells import Sheet
 from jaxrel.formats.lives.headings import option
 

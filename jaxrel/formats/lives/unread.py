@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxrel.errors import ConfigError
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.expressions.grammar import shorten
 from jaxrel.formats.lives.dates import holds_dates, is_blank
 from jaxrel.formats.lives.headings import (
     NAMES,

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sized
 
 import numpy as np
 
-from jaxrel import limits
+from jaxrel.core import limits
 from jaxrel.formats.prism.kernel import Code, Tables
 from jaxrel.formats.prism.program import Program
 from jaxrel.formats.prism.tree import Expression, Place

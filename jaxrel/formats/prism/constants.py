@@ -3,11 +3,11 @@
 import functools
 from collections.abc import Iterable, Iterator, Mapping
 
-from jaxrel.errors import ConfigError, suggestion
+from jaxrel.core.errors import ConfigError, suggestion
+from jaxrel.core.symbolic import Number, Symbol
 from jaxrel.formats.prism.evaluation import ONCE, Evaluator
 from jaxrel.formats.prism.program import Program
 from jaxrel.formats.prism.tree import ARITHMETIC, BOOL, INT, Definition, Expression
-from jaxrel.symbolic import Number, Symbol
 
 _WHOLE = 1e-12  # how far an expression of the config may miss a whole number, in relative terms
 

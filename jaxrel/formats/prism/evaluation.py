@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxrel.core.symbolic import Number, Symbol
+from jaxrel.core.symbolic.vectors import SymbolVector
 from jaxrel.formats.prism.tree import ARITHMETIC, DOUBLE, Expression
-from jaxrel.symbolic import Number, Symbol
-from jaxrel.symbolic.vectors import SymbolVector
 
 BAD_MODULUS = "the divisor of mod must be positive"
 NOT_FINITE = "floor, ceil or round is taken of a number that is not finite"

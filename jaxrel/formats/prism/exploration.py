@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrel import limits
-from jaxrel.errors import LimitError
+from jaxrel.core import limits
+from jaxrel.core.errors import LimitError
+from jaxrel.core.symbolic import Number
 from jaxrel.formats.prism import kernel
 from jaxrel.formats.prism.bytecode import translate
 from jaxrel.formats.prism.constants import structural_constants
@@ -18,7 +19,6 @@ from jaxrel.formats.prism.evaluation import BAD_MODULUS, NOT_FINITE, Evaluator
 from jaxrel.formats.prism.kernel import CHOICES, EXPANDED, FAULTY_INSTRUCTION, MOVES, STATES, Scratch, Search, Stop
 from jaxrel.formats.prism.layout import Layout
 from jaxrel.formats.prism.program import Program
-from jaxrel.symbolic import Number
 
 _FIRST_ROOM = 1 << 12
 _WORK_PER_CALL = 1 << 25  # instructions, at most; between calls, progress is shown and Ctrl-C is heard

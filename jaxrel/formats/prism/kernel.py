@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel.compiling import fragment, kernel
+from jaxrel.core.compiling import fragment, kernel
 
 
 class Code(IntEnum):

@@ -4,8 +4,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from jaxrel import limits
-from jaxrel.errors import LimitError
+from jaxrel.core import limits
+from jaxrel.core.errors import LimitError
 from jaxrel.formats.prism.evaluation import Evaluator
 from jaxrel.formats.prism.program import Program
 from jaxrel.formats.prism.tree import BOOL, Expression, Variable, literal

@@ -4,8 +4,8 @@ import functools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from jaxrel import limits
-from jaxrel.errors import LimitError, suggestion
+from jaxrel.core import limits
+from jaxrel.core.errors import LimitError, suggestion
 from jaxrel.formats.prism import tree
 from jaxrel.formats.prism.resolution import Names, Resolver, in_order
 from jaxrel.formats.prism.tree import BOOL, DOUBLE, INT, Command, Definition, Expression, Module, Place, Variable

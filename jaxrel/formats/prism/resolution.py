@@ -3,7 +3,7 @@
 import graphlib
 from collections.abc import Collection, Mapping
 
-from jaxrel.errors import suggestion
+from jaxrel.core.errors import suggestion
 from jaxrel.formats.prism.tree import BOOL, DOUBLE, INT, Definition, Expression, Place, require_size
 
 # The least and the most arguments of each built-in function.

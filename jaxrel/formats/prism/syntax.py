@@ -6,8 +6,8 @@ from typing import Any
 
 import lark
 
-from jaxrel.errors import ConfigError
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.expressions.grammar import shorten
 from jaxrel.formats.prism import tree
 from jaxrel.formats.prism.tree import BOOL, DOUBLE, INT, Expression, Place, literal
 

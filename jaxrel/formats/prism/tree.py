@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Final, NamedTuple, NoReturn
 
-from jaxrel import limits
-from jaxrel.errors import ConfigError, LimitError
+from jaxrel.core import limits
+from jaxrel.core.errors import ConfigError, LimitError
 
 INT: Final = "int"
 DOUBLE: Final = "double"

@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxrel.core.symbolic import ONE, Number, Sparse, require_nonnegative
+from jaxrel.core.symbolic.vectors import SymbolVector, distinct_rows, extreme_sums
 from jaxrel.formats.prism.evaluation import Evaluator
 from jaxrel.formats.prism.exploration import explore
 from jaxrel.formats.prism.kernel import OUT_OF_RANGE
 from jaxrel.formats.prism.program import Action, Program
 from jaxrel.formats.prism.tree import Command, Expression, Place, Reward, Update
-from jaxrel.symbolic import ONE, Number, Sparse, require_nonnegative
-from jaxrel.symbolic.vectors import SymbolVector, distinct_rows, extreme_sums
 
 SUM_SLACK = 1e-5  # how far a command's probabilities may miss 1; PRISM's own default
 RARE_SLACK = 1e-3  # and as a share of all but the largest of them, so that a slip in a rare one shows

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrel.errors import ConfigError
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.expressions.grammar import shorten
 from jaxrel.formats.numbers import NUMBER, decimal_marks, plain_columns, read_cell, refuse_error_value
 from jaxrel.formats.tables.header import split_unit
 from jaxrel.formats.tables.labels import HINT, Vocabulary, is_label

@@ -5,10 +5,10 @@ import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.limits import MAX_TITLE_ROWS
 from jaxrel.formats.numbers import DATE, NUMBER
 from jaxrel.formats.tables.rows import Row, is_comment, split_rows
-from jaxrel.limits import MAX_TITLE_ROWS
 
 DELIMITERS = ",;\t|"
 ONE_TABLE = "a file holds one table, with one header above all its rows"

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel.errors import ConfigError
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.expressions.grammar import shorten
 from jaxrel.formats.numbers import points_are_decimal
 from jaxrel.formats.tables.header import DELIMITERS, ONE_TABLE, Namer, find_header, split_unit
 from jaxrel.formats.tables.rows import is_comment, split_rows, swallows_rows

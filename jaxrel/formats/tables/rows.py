@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 from jaxrel.formats.numbers import NUMBER, is_error_value
 
 Row = tuple[int, list[str]]  # a line number and its cells

@@ -11,12 +11,12 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from jaxrel.errors import ConfigError, LimitError
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core.errors import ConfigError, LimitError
+from jaxrel.core.expressions.grammar import shorten
+from jaxrel.core.limits import MAX_FILE_BYTES, MAX_TABLE_BYTES, MAX_TITLE_ROWS
 from jaxrel.formats.numbers import NUMBER, may_be_grouped
 from jaxrel.formats.tables.header import Namer
 from jaxrel.formats.text import decode, unpacked
-from jaxrel.limits import MAX_FILE_BYTES, MAX_TABLE_BYTES, MAX_TITLE_ROWS
 
 # openpyxl's quick reader passes over what these find in the XML. Some programs put a prefix on each tag.
 _FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")

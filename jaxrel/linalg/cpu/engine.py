@@ -6,13 +6,13 @@ from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
+from jaxrel.core.symbolic.segments import spans
 from jaxrel.linalg.arrays import Scalars, Vectors
 from jaxrel.linalg.cpu import kernels, uniformisation
 from jaxrel.linalg.cpu.jump_layout import jump_layout
 from jaxrel.linalg.cpu.lanes import LANES, aligned
 from jaxrel.linalg.engine import HostControl, JumpMatrix, PartialSum, jump_by_jump
 from jaxrel.linalg.operators import Linear, Operator, Product
-from jaxrel.symbolic.segments import spans
 
 _KEPT = 8 << 20  # numbers; each thread keeps a store up to this size, since fresh pages cost as much as a solve
 _HUGE_PAGE = 2 << 20  # bytes; the factors are read at random, so small pages would overrun the TLB

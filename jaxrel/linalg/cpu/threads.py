@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 
 Tools = TypeVar("Tools")
 

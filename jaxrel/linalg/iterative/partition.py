@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrel.core.symbolic import Sparse
 from jaxrel.linalg.arrays import Indices, Reals, RunStarts
 from jaxrel.linalg.cpu.kernels import packed
 from jaxrel.linalg.direct.plan.regrouping import regroup
 from jaxrel.linalg.jit import compiled
 from jaxrel.linalg.operators import runs
-from jaxrel.symbolic import Sparse
 
 _FEWEST_LEVELS = 48  # sweeps cross fewer sooner than aggregating them would help
 

@@ -14,10 +14,10 @@ import numpy as np
 
 from jaxrel.chain import matrices
 from jaxrel.chain.builder import Chain, Passage, Term
+from jaxrel.core.symbolic import ONE, Sparse
 from jaxrel.linalg.arrays import Indices, Reals
 from jaxrel.linalg.operators import FactorUses, KroneckerOperator, Operator, used_nodes
 from jaxrel.linalg.subchains.subchain import Subchain
-from jaxrel.symbolic import ONE, Sparse
 
 Made = TypeVar("Made")
 

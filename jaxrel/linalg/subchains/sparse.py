@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxrel.chain import matrices
 from jaxrel.chain.builder import Chain, Passage
+from jaxrel.core.symbolic import Sparse
 from jaxrel.linalg.operators import Operator, used_nodes
 from jaxrel.linalg.subchains.subchain import Subchain
-from jaxrel.symbolic import Sparse
 
 
 class SparseSubchain(Subchain):

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxrel.chain import matrices
 from jaxrel.chain.builder import Chain, Passage, Term
+from jaxrel.core.symbolic import Sparse
 from jaxrel.linalg.operators import Linear, Operator
-from jaxrel.symbolic import Sparse
 
 
 class Subchain(ABC):

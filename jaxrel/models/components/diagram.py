@@ -5,9 +5,9 @@ import re
 from collections.abc import Callable, Container
 from typing import NamedTuple, NoReturn, TypeAlias
 
-from jaxrel import limits
-from jaxrel.errors import ConfigError, LimitError
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core import limits
+from jaxrel.core.errors import ConfigError, LimitError
+from jaxrel.core.expressions.grammar import shorten
 
 _TOKEN = re.compile(r""""[^"]*"|'[^']*'|[\w-]+|\S""")
 _NAME = re.compile(r""""[^"]+"|'[^']+'|[\w-]+""")

@@ -9,10 +9,10 @@ from jaxrel.config import Count, Flag, ModelConfig, PhaseType, Probability, Rate
 from jaxrel.config.document.inputs import KeyPath
 from jaxrel.config.fields.section import spell
 from jaxrel.config.fields.values import Kind, Scope, read_number
-from jaxrel.errors import ConfigError, suggestion
-from jaxrel.expressions.grammar import shorten
+from jaxrel.core.errors import ConfigError, suggestion
+from jaxrel.core.expressions.grammar import shorten
+from jaxrel.core.symbolic import Number, Symbol, is_zero, require_positive
 from jaxrel.models.components.diagram import Diagram, Gate, groups_in, parse_diagram
-from jaxrel.symbolic import Number, Symbol, is_zero, require_positive
 
 _FILLED_IN: Any = None
 

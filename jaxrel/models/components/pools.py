@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrel.chain.lumping import Multisets
 from jaxrel.config import PhaseType
-from jaxrel.symbolic import Array, Number, Sparse, as_array
+from jaxrel.core.symbolic import Array, Number, Sparse, as_array
 
 
 class Step(IntEnum):

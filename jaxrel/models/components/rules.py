@@ -5,10 +5,10 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from jaxrel.core.symbolic import Number, is_zero
 from jaxrel.models.components.plant import Group, Plant
 from jaxrel.models.components.pools import Pool, Step
 from jaxrel.models.components.schedule import Schedule
-from jaxrel.symbolic import Number, is_zero
 
 
 class Units(NamedTuple):

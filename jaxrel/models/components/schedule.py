@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from jaxrel.chain.calendar import common_period
 from jaxrel.config.document.inputs import KeyPath
 from jaxrel.config.fields.section import spell
-from jaxrel.errors import ConfigError, LimitError
+from jaxrel.core.errors import ConfigError, LimitError
+from jaxrel.core.symbolic import Number
+from jaxrel.core.symbolic.tape import operand
 from jaxrel.models.components.plant import Plant
-from jaxrel.symbolic import Number
-from jaxrel.symbolic.tape import operand
 
 
 class Schedule:

@@ -5,13 +5,13 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from jaxrel import limits
 from jaxrel.chain.lumping import count_multisets
 from jaxrel.config import PhaseType
-from jaxrel.errors import LimitError
+from jaxrel.core import limits
+from jaxrel.core.errors import LimitError
+from jaxrel.core.symbolic.tape import operand
 from jaxrel.models.components.diagram import is_up
 from jaxrel.models.components.plant import Group, Plant
-from jaxrel.symbolic.tape import operand
 
 _PATIENCE = 300_000  # steps of counting; past them a coarser bound is given
 _ASTRONOMICAL = 10**300

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrel.chain import Chain
 from jaxrel.config import PhaseType
-from jaxrel.symbolic import Array, is_zero
+from jaxrel.core.symbolic import Array, is_zero
 
 
 class Clock(NamedTuple):

@@ -6,10 +6,10 @@ from functools import cache, reduce
 
 import numpy as np
 
-from jaxrel import limits
-from jaxrel.errors import LimitError
+from jaxrel.core import limits
+from jaxrel.core.errors import LimitError
+from jaxrel.core.symbolic import Array, Sparse, as_array
 from jaxrel.models.parts.workshop import Job, Queue
-from jaxrel.symbolic import Array, Sparse, as_array
 
 _ENOUGH_TO_FORECAST = 20_000  # entries; from here on each further job multiplies them by about the same number
 _WITH_SMALLER_CREWS = 4  # all the factors together, as a multiple of those of the full crew

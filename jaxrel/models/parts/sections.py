@@ -3,10 +3,10 @@
 import numpy as np
 
 from jaxrel.config import Cost, Count, Matrix, PhaseType, Probability, Section, Vector, by_phase
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.symbolic import Array, as_array, is_zero, remainder, require_nonnegative
+from jaxrel.core.symbolic.algebra import LEAK
 from jaxrel.distributions.checks import require_rest
-from jaxrel.errors import ConfigError
-from jaxrel.symbolic import Array, as_array, is_zero, remainder, require_nonnegative
-from jaxrel.symbolic.algebra import LEAK
 
 
 def require_between(value: int | None, low: int, high: int, place: str, bound: str) -> int:

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterable
 
-from jaxrel import limits
-from jaxrel.errors import LimitError
+from jaxrel.core import limits
+from jaxrel.core.errors import LimitError
 
 # Past either of these an exact count would only keep the user waiting for the refusal.
 _ASTRONOMICAL = 10**100

@@ -3,8 +3,8 @@
 from functools import cache, cached_property
 
 from jaxrel.chain.lumping import Departures, LumpedStep, Multisets
+from jaxrel.core.symbolic import Sparse
 from jaxrel.models.parts.unit import Unit
-from jaxrel.symbolic import Sparse
 
 
 class SoundUnits:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrel.config import ModelConfig, PhaseType
+from jaxrel.core.symbolic import Array, Number, Sparse, as_array, is_zero, remainder
 from jaxrel.models.parts.sections import Damage, Shock, Wear, require_between, usual_keys_by_phase
-from jaxrel.symbolic import Array, Number, Sparse, as_array, is_zero, remainder
 
 
 class UnitConfig(ModelConfig):

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from jaxrel.config import Flag, PhaseType, Section, by_phase
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.symbolic import Array
 from jaxrel.models.parts.costs import CrewEconomics
 from jaxrel.models.parts.unit import UnitConfig
-from jaxrel.symbolic import Array
 
 Queue = tuple[str, ...]  # the kinds of the jobs in the workshop, first come first
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxrel.chain.calendar import Fold
+from jaxrel.core.symbolic.algebra import LEAK, NEVER
 from jaxrel.solve.calendar.period import CalendarQuestion, Period
 from jaxrel.solve.loops import OuterEngine
 from jaxrel.solve.transient.squaring import Squaring
-from jaxrel.symbolic.algebra import LEAK, NEVER
 
 
 class DensePeriod(Period):

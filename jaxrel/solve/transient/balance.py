@@ -10,11 +10,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxrel.core.symbolic import Sparse
 from jaxrel.linalg.arrays import Vectors
 from jaxrel.linalg.engine import Engine, ones
 from jaxrel.linalg.operators import Operator, Product
 from jaxrel.linalg.subchains.subchain import Subchain
-from jaxrel.symbolic import Sparse
 
 
 class Balance:

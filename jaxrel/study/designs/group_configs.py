@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxrel.config import Config
-from jaxrel.errors import ConfigError, LimitError
+from jaxrel.core.errors import ConfigError, LimitError
 from jaxrel.study.designs.listing import DesignGroup, Designs
 
 _KEPT = 32  # each takes some 200 kB, and making one again takes little beside compiling its structure

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrel.config import Config
-from jaxrel.errors import LimitError
-from jaxrel.limits import MAX_STRUCTURES
+from jaxrel.core.errors import LimitError
+from jaxrel.core.limits import MAX_STRUCTURES
 from jaxrel.store.layout import BLOCK, Column
 from jaxrel.store.parts import Rows
 from jaxrel.study.designs.dimensions import Positions, blocks, dimensions_of, unravel

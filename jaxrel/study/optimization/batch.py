@@ -8,14 +8,14 @@ import jax
 import numpy as np
 
 from jaxrel.config import Config, Range
-from jaxrel.errors import ConfigError, Status
-from jaxrel.expressions.complements import NEAR_ONE
-from jaxrel.expressions.measure import Measure, parse_measure
-from jaxrel.expressions.statistic import FAILED_DRAWS
+from jaxrel.core.errors import ConfigError, Status
+from jaxrel.core.expressions.complements import NEAR_ONE
+from jaxrel.core.expressions.measure import Measure, parse_measure
+from jaxrel.core.expressions.statistic import FAILED_DRAWS
+from jaxrel.evaluate.measures.on_host import host_measures
+from jaxrel.evaluate.system import System
 from jaxrel.linalg.cpu.lanes import LANES
 from jaxrel.linalg.devices import default_devices
-from jaxrel.measures.on_host import host_measures
-from jaxrel.search import Box, Method, Minimizer, Optimum, Verdict, with_jacobian
 from jaxrel.store import Key
 from jaxrel.store.draws import FAILED_DRAWS_KEY
 from jaxrel.study.optimization.pilot import pilot_system
@@ -24,10 +24,10 @@ from jaxrel.study.optimization.terms import Terms
 from jaxrel.study.runner.batching import backend_used, batch_size, batched, memory_for, resolved_backend, routed
 from jaxrel.study.runner.job import Evaluator, Outcome
 from jaxrel.study.runner.memory import require_room
+from jaxrel.study.search import Box, Method, Minimizer, Optimum, Verdict, with_jacobian
 from jaxrel.study.sweeps import batch as sweep_batch
 from jaxrel.study.sweeps.job import SweepJob
 from jaxrel.study.sweeps.request import Request
-from jaxrel.system import System
 
 _ENDINGS = {
     Verdict.CONVERGED: (Status.OK, ""),

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 
 _NUMBER = jax.ShapeDtypeStruct((), np.float64)
 

@@ -10,13 +10,13 @@ from typing import Any
 import h5py
 import numpy as np
 
-from jaxrel.backends import require_backend
 from jaxrel.config import Config, load_config
-from jaxrel.errors import ConfigError, Status
-from jaxrel.limits import MAX_STEPS
+from jaxrel.core.backends import require_backend
+from jaxrel.core.errors import ConfigError, Status
+from jaxrel.core.limits import MAX_STEPS
+from jaxrel.evaluate.structure import Structure
 from jaxrel.store import Column
 from jaxrel.store.layout import create_column
-from jaxrel.structure import Structure
 from jaxrel.study.optimization.problem import MARGIN, OBJECTIVE, PATH, REMAINDER, Objective, Problem, column_key
 from jaxrel.study.runner.job import Evaluator, StudyJob
 from jaxrel.study.runner.running import Summary, run
@@ -117,8 +117,8 @@ class OptimizeJob(StudyJob):
         self.report.check(columns, structure)
 
     def prepare(self, config: Config, inputs: tuple[str, ...], designs: int, memory: int | None) -> Evaluator:
+        from jaxrel.evaluate.system import System
         from jaxrel.study.optimization.batch import Searcher, for_searches
-        from jaxrel.system import System
 
         system = System(self.report.described.take(config), self.backend, few_solves=designs <= _FEW_DESIGNS)
         system = for_searches(system, self.problem, inputs, designs)

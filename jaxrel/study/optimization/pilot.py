@@ -2,9 +2,9 @@
 
 import copy
 
+from jaxrel.evaluate.system import System
 from jaxrel.study.optimization.terms import Terms
 from jaxrel.study.runner.batching import solve_work, solved_as
-from jaxrel.system import System
 
 # Sobol points are even in any first power of 2. These many place an optimum well enough to start from.
 LEAST_DRAWS = 256

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel.catalogue import Catalogue
 from jaxrel.config import Config, OptimizeSpec
 from jaxrel.config.document.inputs import fetch
 from jaxrel.config.fields.values import NUMERIC
-from jaxrel.errors import ConfigError
-from jaxrel.expressions.complements import NEAR_ONE, Shifted, shifted, through_complements
-from jaxrel.expressions.evaluation import Expression, parse_expression
-from jaxrel.expressions.measure import Measure, parse_measure
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.expressions.complements import NEAR_ONE, Shifted, shifted, through_complements
+from jaxrel.core.expressions.evaluation import Expression, parse_expression
+from jaxrel.core.expressions.measure import Measure, parse_measure
+from jaxrel.evaluate.catalogue import Catalogue
 from jaxrel.store import Key
 
 Objective = Callable[[Mapping[str, Any]], Any]

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrel.errors import Status
-from jaxrel.expressions.complements import NEAR_ONE
-from jaxrel.expressions.measure import Measure
-from jaxrel.measures.on_host import Means
+from jaxrel.core.errors import Status
+from jaxrel.core.expressions.complements import NEAR_ONE
+from jaxrel.core.expressions.measure import Measure
+from jaxrel.core.symbolic.differentiate import differentiate
+from jaxrel.core.symbolic.tape import Tape, operand
+from jaxrel.evaluate.measures.on_host import Means
+from jaxrel.evaluate.system import System
 from jaxrel.study.optimization.problem import Problem, Quantities
-from jaxrel.symbolic.differentiate import differentiate
-from jaxrel.symbolic.tape import Tape, operand
-from jaxrel.system import System
 
 Batch = tuple[np.ndarray, Mapping[str, np.ndarray]]  # points, and the designs that they belong to
 

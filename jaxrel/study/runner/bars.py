@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from tqdm import tqdm
 
-from jaxrel.progress import bar_drawn
+from jaxrel.core.progress import bar_drawn
 
 T = TypeVar("T")
 

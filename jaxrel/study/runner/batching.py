@@ -8,18 +8,18 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxrel.backends import unoptimised_options
+from jaxrel.core.backends import unoptimised_options
 from jaxrel.distributions.fixed import STAND_INS
+from jaxrel.evaluate.measures.calendar import calendar_work
+from jaxrel.evaluate.measures.prepared import Prepared
+from jaxrel.evaluate.system import System
 from jaxrel.linalg.cpu.lanes import LANES
 from jaxrel.linalg.cpu.threads import threads
 from jaxrel.linalg.devices import default_devices, describe
 from jaxrel.linalg.solver import Run, Work
 from jaxrel.linalg.timing import device_is_quicker
-from jaxrel.measures.calendar import calendar_work
-from jaxrel.measures.prepared import Prepared
 from jaxrel.solve.program import Program
 from jaxrel.study.runner.memory import DEFAULT_MEMORY, require_room
-from jaxrel.system import System
 
 # The multiply-adds of a batch, for about a tenth of a second on one core or device. A kill loses the batch under way.
 _KERNEL_WORK = 1e9

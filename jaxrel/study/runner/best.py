@@ -6,15 +6,15 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import h5py
 import numpy as np
 
-from jaxrel.accuracy.estimate import ErrorEstimate
-from jaxrel.accuracy.second_match import Found, by_measure
 from jaxrel.analysis.goals import choose_goal
 from jaxrel.analysis.selection import Selection
 from jaxrel.analysis.statistics import describes_draws, is_location
 from jaxrel.analysis.table import Table
 from jaxrel.config import Config
-from jaxrel.errors import Status
-from jaxrel.expressions.measure import parse_measure
+from jaxrel.core.errors import Status
+from jaxrel.core.expressions.measure import parse_measure
+from jaxrel.evaluate.accuracy.estimate import ErrorEstimate
+from jaxrel.evaluate.accuracy.second_match import Found, by_measure
 from jaxrel.store import members
 from jaxrel.study.runner.memory import require_room
 
@@ -67,7 +67,7 @@ class EstimateTask(NamedTuple):
 
 def system_for(config: Config, backend: str, held: Any, few_solves: bool = False) -> Any:
     """Return the `held` system if it is this config's, which saves building and planning it again; or a new one."""
-    from jaxrel.system import System
+    from jaxrel.evaluate.system import System
 
     if held is not None and (held.backend, held.config.fingerprint()) == (backend, config.fingerprint()):
         return held

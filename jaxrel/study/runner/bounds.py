@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxrel.config import Config
 from jaxrel.config.studies.specs import SpacedAxis
-from jaxrel.errors import ConfigError, LimitError
+from jaxrel.core.errors import ConfigError, LimitError
 
 _STEP = 1e-6  # relative
 _NEAR = 0.05  # of an input's range

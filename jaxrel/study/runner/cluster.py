@@ -9,10 +9,10 @@ from concurrent.futures import CancelledError, Future
 from contextlib import ExitStack
 from typing import Any
 
-from jaxrel._version import __version__
 from jaxrel.config import model_files
-from jaxrel.errors import ConfigError
-from jaxrel.progress import doing
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.progress import doing
+from jaxrel.core.version import __version__
 from jaxrel.store.parts import Rows
 from jaxrel.study.designs.listing import Batch
 from jaxrel.study.runner.best import FinalTask, T

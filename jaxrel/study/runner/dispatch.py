@@ -4,8 +4,8 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 
-from jaxrel.accuracy.estimate import ErrorEstimate
-from jaxrel.accuracy.second_match import failed
+from jaxrel.evaluate.accuracy.estimate import ErrorEstimate
+from jaxrel.evaluate.accuracy.second_match import failed
 from jaxrel.store.parts import Rows
 from jaxrel.study.designs.listing import DesignGroup, Designs
 from jaxrel.study.runner.best import EstimateTask, FinalTask, T

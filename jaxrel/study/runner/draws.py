@@ -13,9 +13,9 @@ from jaxrel.analysis.statistics import statistic_of
 from jaxrel.analysis.summary import key_measures
 from jaxrel.analysis.table import Table
 from jaxrel.config import Config
-from jaxrel.errors import FewDrawsWarning, Status
-from jaxrel.expressions.measure import Measure, parse_measure
-from jaxrel.expressions.statistic import SAMPLING_ERROR
+from jaxrel.core.errors import FewDrawsWarning, Status
+from jaxrel.core.expressions.measure import Measure, parse_measure
+from jaxrel.core.expressions.statistic import SAMPLING_ERROR
 from jaxrel.store.draws import Drawn
 from jaxrel.store.layout import KEPT_DESIGNS, KEPT_MEASURES
 from jaxrel.study.runner.best import system_for

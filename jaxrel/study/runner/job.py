@@ -8,8 +8,8 @@ import h5py
 import numpy as np
 
 from jaxrel.config import Config
+from jaxrel.evaluate.structure import Structure, shapes_of
 from jaxrel.store import Column, Key
-from jaxrel.structure import Structure, shapes_of
 
 _KEPT_MOVES = 100_000  # about 50 MB
 _KEPT_STRUCTURES = 32  # each takes some 400 kB, however few its moves

@@ -4,7 +4,7 @@ import math
 import re
 from numbers import Real
 
-from jaxrel.errors import ConfigError, LimitError
+from jaxrel.core.errors import ConfigError, LimitError
 
 DEFAULT_MEMORY = 512 * 2**20
 

@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import h5py
 
-from jaxrel import limits
-from jaxrel._version import __version__
 from jaxrel.analysis.selection import Selection
 from jaxrel.analysis.table import Table
 from jaxrel.config import Config
 from jaxrel.config.document.writing import toml_text
-from jaxrel.errors import ConfigError, LimitError, reworded
+from jaxrel.core import limits
+from jaxrel.core.errors import ConfigError, LimitError, reworded
+from jaxrel.core.version import __version__
+from jaxrel.evaluate.structure import Structure
 from jaxrel.store.draws import FAILED_DRAWS_KEY
 from jaxrel.store.layout import REASON, REQUIRE, STATUS, Column, Key, Layout
-from jaxrel.structure import Structure
 from jaxrel.study.designs.group_configs import GroupConfigs
 from jaxrel.study.designs.listing import DesignGroup, Designs
 from jaxrel.study.runner.bars import counted

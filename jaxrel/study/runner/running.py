@@ -17,11 +17,11 @@ from pathlib import Path
 
 import h5py
 
-from jaxrel.accuracy.estimate import LOGGER
 from jaxrel.config import Config
-from jaxrel.errors import ConfigError
-from jaxrel.forks import require_unforked
-from jaxrel.progress import doing
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.forks import require_unforked
+from jaxrel.core.progress import doing
+from jaxrel.evaluate.accuracy.estimate import LOGGER
 from jaxrel.store.checksums import CHECKSUMS, write_checksums
 from jaxrel.store.draws import Drawn, count_failed_draws, forget_draws, read_sampling_warnings, write_draws, write_gap
 from jaxrel.store.layout import ERROR_ESTIMATE, NATURAL_BOUNDS, NOTES, REQUIRE
@@ -63,7 +63,7 @@ def run(
     started, budget, evaluated = time.perf_counter(), None if memory is None else read_memory(memory), 0
     require_unforked()
     if "jax" in sys.modules:  # else the 64-bit mode cannot have been turned off
-        from jaxrel.system import require_x64
+        from jaxrel.evaluate.system import require_x64
 
         require_x64()
     target = Output(output, identity(config, job), overwrite)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from jaxrel.accuracy.estimate import ErrorEstimate
+from jaxrel.evaluate.accuracy.estimate import ErrorEstimate
 from jaxrel.store.draws import FailedDraws
 
 _REASONS_SHOWN = 10

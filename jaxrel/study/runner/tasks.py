@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrel.config import Config
-from jaxrel.errors import ConfigError, LimitError, Status
+from jaxrel.core.errors import ConfigError, LimitError, Status
 from jaxrel.store.layout import REASON, STATUS
 from jaxrel.store.parts import Rows
 from jaxrel.study.designs.listing import Batch

@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrel.catalogue import BREAK_EVEN
-from jaxrel.errors import FailedDrawsWarning, FewDrawsWarning, Status
-from jaxrel.expressions.statistic import FAILED_DRAWS
+from jaxrel.core.errors import FailedDrawsWarning, FewDrawsWarning, Status
+from jaxrel.core.expressions.statistic import FAILED_DRAWS
+from jaxrel.evaluate.catalogue import BREAK_EVEN
+from jaxrel.evaluate.system import System
+from jaxrel.evaluate.system.plain import Stacked
 from jaxrel.store import Key
 from jaxrel.store.draws import FAILED_DRAWS_KEY
 from jaxrel.study.runner.batching import (
@@ -28,8 +30,6 @@ from jaxrel.study.runner.batching import (
 from jaxrel.study.runner.job import Evaluator, Outcome
 from jaxrel.study.runner.memory import require_room
 from jaxrel.study.sweeps.request import Request
-from jaxrel.system import System
-from jaxrel.system.plain import Stacked
 
 # Rough costs. They only size batches, so that one takes a fraction of a second.
 _SOLVES_PER_TIME = 25

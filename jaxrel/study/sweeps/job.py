@@ -6,15 +6,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from jaxrel.backends import require_backend
-from jaxrel.catalogue import Catalogue
 from jaxrel.config import Config, load_config
 from jaxrel.config.uncertain.overlaps import require_free
-from jaxrel.errors import ConfigError
-from jaxrel.expressions.measure import Measure, parse_measure
+from jaxrel.core.backends import require_backend
+from jaxrel.core.errors import ConfigError
+from jaxrel.core.expressions.measure import Measure, parse_measure
+from jaxrel.evaluate.catalogue import Catalogue
+from jaxrel.evaluate.structure import Structure
 from jaxrel.store import Column
 from jaxrel.store.draws import FAILED_DRAWS_KEY
-from jaxrel.structure import Structure
 from jaxrel.study.designs.dimensions import batched_inputs
 from jaxrel.study.runner.job import Descriptions, Evaluator, StudyJob
 from jaxrel.study.runner.running import Summary, run
@@ -137,8 +137,8 @@ class SweepJob(StudyJob):
             logging.getLogger("jaxrel").warning("sweep.gradients: no continuous input is swept, so there are none.")
 
     def prepare(self, config: Config, inputs: tuple[str, ...], designs: int, memory: int | None) -> Evaluator:
+        from jaxrel.evaluate.system import System
         from jaxrel.study.sweeps.batch import evaluator
-        from jaxrel.system import System
 
         system = System(self.described.take(config), self.backend)
         request = self.request(system.measures)

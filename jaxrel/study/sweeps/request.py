@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from jaxrel.expressions.measure import Measure
+from jaxrel.core.expressions.measure import Measure
 
 
 class Request(NamedTuple):

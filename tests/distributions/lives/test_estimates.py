@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from jaxrel.core.errors import ConfigError
 from jaxrel.distributions.lives import FAMILIES, fit_family
-from jaxrel.errors import ConfigError
 from jaxrel.formats.lives import lives_from_columns
 
 TWO_PARAMETERS = ("weibull", "gamma", "lognormal")

@@ -9,7 +9,8 @@ import pytest
 from prism_tools import dense, structure_of
 from random_prism import CONSTANTS, RandomModel
 
-from jaxrel import ConfigError, limits
+from jaxrel import ConfigError
+from jaxrel.core import limits
 from jaxrel.formats.prism import weights
 
 EXAMPLE = Path(__file__).parents[3] / "configs" / "cooling.prism"

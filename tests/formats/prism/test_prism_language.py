@@ -8,8 +8,9 @@ import pytest
 from prism_tools import config_of, dense, structure_of
 
 import jaxrel
-from jaxrel import ConfigError, limits
-from jaxrel.errors import LimitError
+from jaxrel import ConfigError
+from jaxrel.core import limits
+from jaxrel.core.errors import LimitError
 from jaxrel.formats.prism import exploration
 
 

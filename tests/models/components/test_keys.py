@@ -6,7 +6,7 @@ import pytest
 
 import jaxrel
 from jaxrel.config import load_config
-from jaxrel.errors import ConfigError
+from jaxrel.core.errors import ConfigError
 from jaxrel.models.components import independent_sets, joint_chain
 from jaxrel.models.components.diagram import Gate, is_up, parse_diagram
 

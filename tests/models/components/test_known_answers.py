@@ -9,7 +9,7 @@ from scipy.integrate import quad
 
 import jaxrel
 from jaxrel.config import load_config
-from jaxrel.errors import LimitError
+from jaxrel.core.errors import LimitError
 from jaxrel.models.components import count_states, joint_chain
 
 

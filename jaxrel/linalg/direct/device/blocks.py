@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel import limits
+from jaxrel.core import limits
 from jaxrel.linalg.direct.plan.elimination import Elimination
 from jaxrel.linalg.direct.plan.ordering import elimination_order
 

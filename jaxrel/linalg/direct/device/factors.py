@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxrel.core.symbolic.segments import take
 from jaxrel.linalg.arrays import Scalars, Vectors
 from jaxrel.linalg.direct.device.plan import DevicePlan, NumberPlan, TilePlan
 from jaxrel.linalg.direct.device.schedule import Schedule
@@ -19,7 +20,6 @@ from jaxrel.linalg.engine import Engine, ones
 from jaxrel.linalg.operators import Product
 from jaxrel.linalg.tables import device_table
 from jaxrel.linalg.xla import XlaEngine
-from jaxrel.symbolic.segments import take
 
 
 class XlaFactors(DirectFactors):

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrel.core.symbolic.segments import spans
 from jaxrel.linalg.direct.device.placing import Pieces, allocate, fill_stage, follow_back, split
 from jaxrel.linalg.direct.plan.elimination import Substitution
 from jaxrel.linalg.direct.plan.program import Program
-from jaxrel.symbolic.segments import spans
 
 _PER_SUM = 5  # numbers that a sum moves beside its terms: its scale, and its result on the way to the store
 _ARITIES = (2, 3, 4, 6, 8)  # terms in a sum; a longer one becomes a tree

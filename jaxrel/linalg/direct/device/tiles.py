@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrel.core.symbolic import Sparse
+from jaxrel.core.symbolic.segments import spans
 from jaxrel.linalg.direct.plan.elimination import Absorption, Elimination
 from jaxrel.linalg.direct.plan.program import Program
 from jaxrel.linalg.operators import Operator, runs
-from jaxrel.symbolic import Sparse
-from jaxrel.symbolic.segments import spans
 
 IDENTITY, ZERO, _ONES, LATER_ONES = range(4)  # the first tiles of the store; there is one of the last for each turn
 

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrel import limits
+from jaxrel.core import limits
+from jaxrel.core.progress import doing
+from jaxrel.core.symbolic import Sparse
 from jaxrel.linalg.arrays import Indices, RunStarts
 from jaxrel.linalg.direct.plan.fill import Fill, find_fill
 from jaxrel.linalg.direct.plan.ordering import elimination_order
@@ -15,8 +17,6 @@ from jaxrel.linalg.direct.plan.panels import Panels, find_panels
 from jaxrel.linalg.direct.plan.program import Program, RowTerms, write_program
 from jaxrel.linalg.operators import runs
 from jaxrel.linalg.solver import LEAK
-from jaxrel.progress import doing
-from jaxrel.symbolic import Sparse
 
 
 class Absorption(Enum):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel import limits
+from jaxrel.core import limits
 from jaxrel.linalg.arrays import Indices, RunStarts
 from jaxrel.linalg.direct.plan.bits import lowest
 from jaxrel.linalg.jit import compiled

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel import limits
+from jaxrel.core import limits
 from jaxrel.linalg.arrays import Indices
 from jaxrel.linalg.direct.plan.bits import lowest, ones_in
 from jaxrel.linalg.jit import compiled, kernel

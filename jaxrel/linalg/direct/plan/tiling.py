@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrel.core.symbolic.segments import spans
 from jaxrel.linalg.arrays import Indices, Reals, RunStarts
 from jaxrel.linalg.direct.plan.fill import Fill
 from jaxrel.linalg.direct.plan.program import INVERT, Program
 from jaxrel.linalg.jit import compiled
 from jaxrel.linalg.operators import runs
-from jaxrel.symbolic.segments import spans
 
 WIDEST = 4  # sums in a tile; the kernel is written out for so many
 _CANDIDATES = 24  # of about the same length, among which a tile takes its next sum

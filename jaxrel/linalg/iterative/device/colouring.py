@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrel.chain.matrices import distances
+from jaxrel.core.symbolic import Sparse
+from jaxrel.core.symbolic.segments import spans
 from jaxrel.linalg.arrays import Indices, Reals, RunStarts
 from jaxrel.linalg.iterative.partition import BlockKind, Partition, distinct_rates
 from jaxrel.linalg.operators import runs
-from jaxrel.symbolic import Sparse
-from jaxrel.symbolic.segments import spans
 
 COLOURS = 8
 MOST_STAGES = 16  # each costs as much as a solve of the whole chain

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxrel.core.symbolic.segments import take
 from jaxrel.linalg.arrays import Flags, Scalars, Vectors
 from jaxrel.linalg.engine import Engine, ones
 from jaxrel.linalg.iterative.device.colouring import COLOURS, Colouring
@@ -20,7 +21,6 @@ from jaxrel.linalg.operators import Operator, Product
 from jaxrel.linalg.solver import LEAK
 from jaxrel.linalg.subchains.sparse import SparseSubchain
 from jaxrel.linalg.tables import device_table
-from jaxrel.symbolic.segments import take
 
 
 class DeviceSweeps(SweptFactors):

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrel.core.symbolic.segments import take
 from jaxrel.linalg.tables import device_table
-from jaxrel.symbolic.segments import take
 
 
 class DeviceGraphs:

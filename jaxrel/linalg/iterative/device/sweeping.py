@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxrel.core.symbolic.segments import segment_sums, take
 from jaxrel.linalg.iterative.device.colouring import Steps
 from jaxrel.linalg.iterative.extrapolation import MEMORY, RIDGE
 from jaxrel.linalg.tables import device_table
-from jaxrel.symbolic.segments import segment_sums, take
 
 _SWEEPS_PER_TURN = 5  # more than on the host, since a mixture takes as long here as two sweeps
 _TURNS_PER_CHECK = 2  # the host is asked whether to go on only after so many

@@ -1,0 +1,1 @@
+"""From a config to its measures: the evaluators, what wraps them, and `System`."""

@@ -1,0 +1,259 @@
+"""The names of the measures that a chain has, and what each name asks for."""
+
+import math
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from functools import cached_property
+from itertools import islice, product
+from typing import Any, NamedTuple
+
+from jaxrel.chain import matrices
+from jaxrel.chain.builder import Chain, Passage
+from jaxrel.chain.independent.composition import Composition
+from jaxrel.core.errors import ConfigError, LimitError, suggestion
+from jaxrel.core.expressions.statistic import FAILED_DRAWS, Statistic, parse_statistic, split_statistic
+
+FIRST_FAILURE = "mean_time_to_failure"
+BREAK_EVEN = "break_even_time"
+DOWN = "unavailability"
+SURVIVAL = "reliability", "unreliability", "hazard"
+UNASKED_STATES = 20_000  # a larger joint chain takes too long to be solved unless one of its measures is named
+
+_OF_PAIRS = "covariance", "correlation", "steady_covariance", "steady_correlation", "interval_covariance"
+_MOST_SUGGESTED = 20_000  # names of moments that a misspelt one is compared with
+
+
+class Moment(NamedTuple):
+    """A second moment of the counts of two events."""
+
+    kind: str  # covariance, correlation or interval_covariance
+    first: str
+    second: str
+    steady: bool = False
+
+
+class Moments(Mapping[str, Moment]):
+    """The second moments by name. There are some for each pair of events, so a name is read and not looked up."""
+
+    def __init__(self, events: Iterable[str]) -> None:
+        self._events = dict.fromkeys(_reported(*events))
+
+    def __getitem__(self, name: str) -> Moment:
+        head, _, rest = str(name).partition(".")
+        kind, steady = head.removeprefix("steady_"), head.startswith("steady_")
+        if kind == "variance" and rest in self._events:
+            return Moment("covariance", rest, rest, steady)
+        if head in _OF_PAIRS:
+            for dot in (place for place, letter in enumerate(rest) if letter == "."):
+                if rest[:dot] in self._events and rest[dot + 1 :] in self._events:
+                    return Moment(kind, rest[:dot], rest[dot + 1 :], steady)
+        raise KeyError(name)
+
+    def __iter__(self) -> Iterator[str]:
+        yield from (f"{prefix}variance.{event}" for prefix in ("", "steady_") for event in self._events)
+        yield from (".".join(parts) for parts in product(_OF_PAIRS, self._events, self._events))
+
+    def __len__(self) -> int:
+        return len(self._events) * (2 + len(_OF_PAIRS) * len(self._events))
+
+
+class Complements(dict[str, str]):
+    """Lists the complements of plain measures, and also answers for their means and countless percentiles."""
+
+    def __init__(self, plain: dict[str, str], statistic: Callable[[str], Statistic | None]) -> None:
+        super().__init__(plain)
+        self._statistic = statistic
+
+    def get(self, name: str, default: Any = None) -> Any:
+        if (statistic := self._statistic(name)) and (complement := super().get(statistic.measure)):
+            return statistic.of_complement(complement) or default
+        return super().get(name, default)
+
+    def __contains__(self, name: Any) -> bool:
+        return self.get(name) is not None
+
+    def __missing__(self, name: str) -> str:
+        if name not in self:
+            raise KeyError(name)
+        return self.get(name)
+
+
+class Catalogue:
+    """`stationary` and `transient` are reported unless others are asked for; costly measures come only by name.
+
+    `default` is the part of `stationary` that follows from the stationary distribution alone. With the names of
+    `uncertain` inputs, every measure has statistics too.
+    """
+
+    def __init__(
+        self, chain: Chain, composition: Composition | None = None, uncertain: Collection[str] | None = None
+    ) -> None:
+        self._uncertain = uncertain
+        self.passages, self.survivals = dict(chain.passages), dict(chain.survivals)
+        if "availability" in chain.gauges:
+            self.passages.setdefault(FIRST_FAILURE, Passage(True, (), None))
+            self.survivals.setdefault("reliability", FIRST_FAILURE)
+        elif failing := [name for name, passage in self.passages.items() if passage.failure]:
+            raise ConfigError(f"measure '{failing[0]}': a run until failure needs the gauge 'availability'")
+        if "renewal" in chain.events:
+            self.passages.setdefault("mean_time_to_renewal", Passage(False, ("renewal",), None))
+        self.rates = {f"{event}_rate": event for event in chain.events}
+        # A model that has a measure of one of these names keeps its own.
+        own = {*chain.gauges, *self.passages, *self.survivals, *chain.derived}
+        self.counts_down = "availability" in chain.gauges and own.isdisjoint({DOWN, f"{DOWN}_total"})
+        self.failures = {"unreliability": "reliability"} if "reliability" in self.survivals else {}
+        self.failures = {name: survival for name, survival in self.failures.items() if name not in own}
+        gauges = list(chain.gauges)
+        if self.counts_down:
+            gauges.insert(gauges.index("availability") + 1, DOWN)
+        self.means = (*gauges, *self.rates, "profit_rate")
+        self.totals = {f"{gauge}_total": gauge for gauge in gauges}
+        self.counts = {f"{event}_count": rate for rate, event in self.rates.items()}
+        self.moments, break_even = (Moments(()), ()) if chain.occasions else (Moments(chain.events), (BREAK_EVEN,))
+
+        simple = [*self.means, *chain.mean_times]
+        known = {*simple, *self.passages, *break_even, *(f"{p}:{mean}" for p in self.passages for mean in self.means)}
+        for name, derived in chain.derived.items():
+            needed = [argument for argument in derived.arguments if isinstance(argument, str)]
+            if missing := [argument for argument in needed if argument not in known]:
+                raise ConfigError(f"measure '{name}': '{missing[0]}' is unknown{suggestion(missing[0], known)}")
+            known.add(name)
+            if set(needed) <= set(simple):
+                simple.append(name)
+        self.default = _reported(*simple)
+        self.stationary = _reported(*self.means, *self.passages, *chain.mean_times, *chain.derived)
+        self.transient = _reported(
+            *gauges,
+            *self.totals,
+            *self.rates,
+            *self.counts,
+            "profit",
+            *["profit_average"] * chain.discrete,
+            *self.survivals,
+            *self.failures,
+            *["hazard"] * ("reliability" in self.survivals),
+        )
+        for names in (self.stationary, self.transient):
+            if len(set(names)) < len(names):
+                raise ConfigError(
+                    f"measure '{next(n for n in names if names.count(n) > 1)}': the model defines it twice"
+                )
+        self._stationary = {*self.stationary, *break_even}
+        self._transient = {*self.transient, "profit_rate"}
+        if unlisted := {f"{gauge}{suffix}" for gauge in chain.unlisted for suffix in ("", "_total")}:
+            self.default, self.stationary, self.transient = (
+                tuple(name for name in names if name not in unlisted)
+                for names in (self.default, self.stationary, self.transient)
+            )
+        self._chain, self._composition = chain, composition
+        self._first_failure: tuple[str, ...] = ()  # the measures that need a joint chain only up to its first failure
+        self.left_out: tuple[str, ...] = ()  # of `stationary` and `transient`, since that chain is large
+        if composition:
+            first_failure = self._first_failure = FIRST_FAILURE, *(() if composition.diagram.series else SURVIVAL)
+            if composition.joint.states(until_failure=True) > UNASKED_STATES:
+                self.left_out = first_failure
+                self.stationary = tuple(name for name in self.stationary if name not in first_failure)
+                self.transient = tuple(name for name in self.transient if name not in first_failure)
+
+    def needs_joint(self, name: str) -> bool:
+        """Whether a measure of a composed system needs its joint chain."""
+        whole = name in self.moments or (name == BREAK_EVEN and name in self._stationary)
+        return self._composition is not None and (whole or self.ends_at_failure(name))
+
+    def ends_at_failure(self, name: str) -> bool:
+        """Whether it needs that chain only up to its first failure."""
+        return name in self._first_failure
+
+    def require(self, names: Iterable[str]) -> None:
+        """Refuse the measures that need a joint chain beyond the limits."""
+        needs = {self.ends_at_failure(name): name for name in map(self.plain, names) if self.needs_joint(name)}
+        for until_failure, name in sorted(needs.items()):
+            assert self._composition
+            try:
+                self._composition.joint.require(until_failure=until_failure)
+            except LimitError as error:
+                raise LimitError(f"{name} needs all groups in one chain: {error}") from None
+
+    def why_left_out(self, names: Iterable[str]) -> str:
+        """A note on these of `left_out`."""
+        assert self._composition
+        try:
+            self._composition.joint.require(until_failure=True)
+            states = self._composition.joint.states(until_failure=True)
+            reason = f"it has up to {states:,} states, so name a measure to have it solved"
+        except LimitError as error:
+            reason = str(error)
+        return f"left out {', '.join(names)}, since first failure needs all groups in one chain: {reason}"
+
+    @cached_property
+    def complements(self) -> dict[str, str]:
+        """For a probability that may be near 1, the measure that makes it up to 1 and keeps its digits."""
+        found = {survival: name for name, survival in self.failures.items()}
+        if self.counts_down:
+            up = matrices.gauge_vector(self._chain, "availability")
+            if not up.nodes.any() and (up.coefficients == 1).all():
+                found["availability"] = DOWN
+        return Complements(found, self.statistic)
+
+    @cached_property
+    def mirrors(self) -> dict[str, str]:
+        """For a measure, another that varies exactly against it."""
+        pairs = [
+            *self.complements.items(),
+            *[("availability_total", f"{DOWN}_total")] * ("availability" in self.complements),
+        ]
+        return dict(pairs) | {second: first for first, second in pairs}
+
+    def statistic(self, name: str) -> Statistic | None:
+        """What a name asks of the uncertain inputs, if anything. A model's own measure of that name comes first."""
+        if self._uncertain is None or not isinstance(name, str) or self._is_plain(name):
+            return None
+        return parse_statistic(name, self._is_plain, self._uncertain)
+
+    def plain(self, name: str) -> str:
+        """The measure that a statistic is of; any other name as it is."""
+        return (statistic.measure or name) if (statistic := self.statistic(name)) else name
+
+    def _is_plain(self, name: str) -> bool:
+        return name in self._stationary or name in self._transient or name in self.moments
+
+    def bounds(self, name: str) -> tuple[float, float]:
+        """The least and the most that a measure can be, as far as its kind says."""
+        if name in self.survivals or name in self.failures or (name == DOWN and self.counts_down):
+            return 0.0, 1.0
+        if self._composition and name == "availability":
+            return 0.0, 1.0
+        chains = [part.chain for part in self._composition.parts] if self._composition else [self._chain]
+        owners = [chain for chain in chains if name in chain.gauges]
+        if len(owners) == 1 and not (gauge := matrices.gauge_vector(owners[0], name)).nodes.any():
+            return float(gauge.coefficients.min(initial=0.0)), float(gauge.coefficients.max(initial=0.0))
+        signless = name in self.rates or name in self.counts or name in self.passages
+        return 0.0 if signless else -math.inf, math.inf
+
+    def has_stationary(self, name: str) -> bool:
+        return self.plain(name) in self._stationary or self.statistic(name) == Statistic(FAILED_DRAWS)
+
+    def has_transient(self, name: str) -> bool:
+        return self.plain(name) in self._transient or self.plain(name) in self.moments
+
+    def suggestion(self, name: str) -> str:
+        """The end of a message about a name that was not found where it was looked for."""
+        if self._chain.occasions and (name == BREAK_EVEN or name in Moments(self._chain.events)):
+            return "; a model with a calendar does not have it"
+        if self.has_stationary(name) != self.has_transient(name):
+            return f"; it is a {'stationary' if self.has_stationary(name) else 'transient'} measure"
+        known = sorted({*self._stationary, *self._transient, *islice(self.moments, _MOST_SUGGESTED)})
+        parts = split_statistic(name)
+        if self._uncertain is None and (parts or name == FAILED_DRAWS):
+            return "; statistics need an [uncertain] section in the config"
+        if not parts or self._uncertain is None:
+            return suggestion(name, known)
+        prefix, rest = parts
+        if "sobol" in prefix:
+            return f"; write {prefix}<measure>.<input>, where the uncertain inputs are {', '.join(self._uncertain)}"
+        if self._is_plain(rest):
+            return "; a percentile must lie above 0 and below 100"
+        return suggestion(rest, known).replace(" '", f" '{prefix}")
+
+
+def _reported(*names: str) -> tuple[str, ...]:
+    return tuple(name for name in names if not name.startswith("_"))

@@ -1,0 +1,125 @@
+"""What every design of a composed system shares: its batches of like parts, and the joint chain if it is asked for."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrel.chain.builder import Chain, Passage
+from jaxrel.chain.independent.composition import Composition
+from jaxrel.chain.independent.templates import FIXED, Template, templates
+from jaxrel.evaluate.measures.composed.quadrature import POINTS
+from jaxrel.evaluate.measures.design import Design
+from jaxrel.evaluate.measures.prepared import Piece, Prepared
+from jaxrel.evaluate.structure import Shapes, Structure, TemplateStructure
+from jaxrel.linalg.solver import Solver
+
+
+class Batch:
+    """Parts that share a template. Its measures go by the names of the first of them."""
+
+    def __init__(
+        self, composition: Composition, template: Template, structure: TemplateStructure, thorough: bool
+    ) -> None:
+        self.members, self.inputs, first = template.members, template.inputs, template.members[0]
+        self.prepared = Prepared(structure, structure.shapes, thorough)
+        own = _measures(template.chain)
+        self._own = [dict(zip(_measures(composition.parts[i].chain), own, strict=True)) for i in self.members]
+        self.patterns, self.changes = composition.patterns[first], composition.changes[first]
+
+    def needed(self, names: Sequence[str]) -> list[str]:
+        """The template's measures that stand for any of these."""
+        return list(dict.fromkeys(own[name] for name in names for own in self._own if name in own))
+
+    def shares(self, names: Sequence[str]) -> np.ndarray:
+        """Rows of a place in `names`, a member that has that measure, and its place in `needed(names)`."""
+        place = {name: index for index, name in enumerate(self.needed(names))}
+        rows = [(i, j, place[own[n]]) for i, n in enumerate(names) for j, own in enumerate(self._own) if n in own]
+        return np.array(rows, int).reshape(-1, 3)
+
+    def each(self, design: Design, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`function(part, *arguments)` for the design of each member. Arguments and results go by member."""
+        spoiled = design.xp.where(design.faults[1].any(), np.nan, 1.0)
+        inputs = [
+            design.xp.asarray(factors)
+            if kind == FIXED
+            else spoiled * factors * design.values(nodes.ravel()).reshape(nodes.shape)
+            for kind, (factors, nodes) in self.inputs.items()
+        ]
+
+        def one(inputs: list[jax.Array], *arguments: Any) -> tuple[Any, jax.Array]:
+            part = Design(self.prepared, design.backend, inputs, design.engine)
+            return function(part, *arguments), part.unsolved
+
+        found, unsolved = design.engine.map(one, len(self.members), inputs, *arguments)
+        design.unsolved |= unsolved.any()
+        return found
+
+
+class Composed(Prepared):
+    """Its own chain is only the composition's outline."""
+
+    def __init__(self, structure: Structure, shapes: Shapes, thorough: bool) -> None:
+        super().__init__(structure, shapes, thorough)
+        composition = structure.describe(shapes).composition
+        assert composition
+        self.composition, self._structure = composition, structure
+        alike = templates(composition.parts)
+        self.batches = [
+            Batch(composition, template, TemplateStructure(structure.config, template, self.typical), thorough)
+            for template in alike
+        ]
+
+    def solver(self, passage: Passage | None = None) -> Solver:
+        """That of the largest part, which sizes a batch of designs."""
+        assert passage is None
+        return max(self.batches, key=lambda batch: batch.prepared.chain.size).prepared.solver()
+
+    def joint(self, names: Sequence[str]) -> Prepared:
+        """The joint chain, for these measures that need it."""
+        self.catalogue.require(names)
+        return self._joint(until_failure=all(map(self.catalogue.ends_at_failure, names)))
+
+    def whole(self) -> Prepared:
+        return self._joint(until_failure=False)
+
+    def _joint(self, until_failure: bool) -> Prepared:
+        structure = self._structure.joint(until_failure)
+        return self.once(structure, lambda: Prepared(structure, self.shapes, self._thorough))
+
+    def pieces(self, stationary: Sequence[str] = (), transient: Sequence[str] = ()) -> list[Piece]:
+        found: list[Piece] = []
+        for batch in self.batches:
+            long_run, timed = (
+                [*batch.patterns, *batch.changes, *batch.needed(names)] if names else []
+                for names in (stationary, transient)
+            )
+            found.append((batch.prepared, len(batch.members), long_run, timed))
+        long_run, timed = ([n for n in names if self.catalogue.needs_joint(n)] for names in (stationary, transient))
+        return found + ([(self.joint([*long_run, *timed]), 1, long_run, timed)] if long_run or timed else [])
+
+    def held(self, stationary: Sequence[str], transient: Sequence[str], times: int) -> int:
+        diagram, nodes = self.composition.diagram, POINTS if transient or self.chain.occasions else 1
+        diagrams = diagram.children[..., 0].size + diagram.contrasts[0].size + diagram.pairs[0].size
+        parts = sum(
+            len(batch.members) * (len(batch.patterns + batch.changes) + batch.prepared.chain.size * (nodes > 1))
+            for batch in self.batches
+        )
+        outputs = len(self.tape.kinds) + len(stationary) + len(transient) * times
+        return 4 * ((diagrams + 2 * parts) * (nodes + times) + outputs)
+
+
+def _measures(chain: Chain) -> list[str]:
+    """Those that add up over the parts."""
+    gauges = [name for name in chain.gauges if name != "availability"]
+    return [
+        *(name + ending for name in gauges for ending in ("", "_total")),
+        *(name + ending for name in chain.events for ending in ("_rate", "_count")),
+        "profit_rate",
+        "profit",
+    ]
+
+
+def prepare(structure: Structure, shapes: Shapes, thorough: bool) -> Prepared:
+    return (Composed if structure.describe(shapes).composition else Prepared)(structure, shapes, thorough)

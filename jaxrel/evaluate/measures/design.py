@@ -1,0 +1,135 @@
+"""One design as JAX traces it: the values of its nodes, and whether anything went wrong."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrel.chain.builder import Passage
+from jaxrel.core.symbolic import Number
+from jaxrel.core.symbolic.evaluate import evaluate
+from jaxrel.core.symbolic.tape import operand
+from jaxrel.evaluate.measures.calendar import period_of
+from jaxrel.evaluate.measures.means import MeansQuery, by_complements, plain_means, snapped, solve_means
+from jaxrel.evaluate.measures.prepared import Prepared
+from jaxrel.evaluate.measures.readout import Readout
+from jaxrel.linalg.solver import NEGLIGIBLE, Solver
+from jaxrel.solve.calendar.period import Period
+from jaxrel.solve.long_run import LongRun
+from jaxrel.solve.loops import TRACED, OuterEngine
+from jaxrel.solve.primitive import solve
+from jaxrel.solve.transient.evolution import Evolution
+from jaxrel.solve.transient.forward import evolve, through_jacobian
+
+
+class Design:
+    """`inputs` has a flat vector for each of the prepared shapes. The eager engine serves for the long run alone."""
+
+    def __init__(
+        self, prepared: Prepared, backend: str, inputs: Sequence[jax.Array], engine: OuterEngine = TRACED
+    ) -> None:
+        self.prepared, self.backend, self.inputs, self.engine, self.xp = prepared, backend, inputs, engine, engine.xp
+        self.faults = prepared.faults(self.xp, engine.frozen(inputs), lambda value: value)
+        self.unsolved = self.xp.array(False)
+
+    def values(self, nodes: np.ndarray) -> jax.Array:
+        return evaluate(self.prepared.tape, nodes, self.inputs, self.xp, self.engine.frozen)
+
+    def numbers(self, numbers: Sequence[Number]) -> jax.Array:
+        terms = np.reshape([operand(number) for number in numbers], (-1, 2))
+        return terms[:, 0] * self.values(terms[:, 1].astype(int))
+
+    def weights(self, solver: Solver) -> jax.Array:
+        """NaN for an invalid design, on which no solver then spends time."""
+        return self.xp.where(self.faults[1].any(), np.nan, self.values(solver.subchain.nodes))
+
+    def solved(self, sums: jax.Array) -> jax.Array:
+        """Take note of whether a solver gave up."""
+        self.unsolved |= self.xp.isnan(sums).any()
+        return sums
+
+    def means(
+        self, solver: Solver, readout: Readout, groups: list[int | np.ndarray], start: jax.Array | None = None
+    ) -> list[jax.Array]:
+        """Long-run means or, in an open subchain, totals until the end; from the subchain's own start by default.
+
+        Each of `groups` picks one measure, or a vector of them. Only the groups that are in use are differentiated.
+        """
+        if self.prepared.timetable:
+            sums = self.forward(lambda design, _: design.period(solver, readout).long_run()[0], np.zeros(0))
+            if solver.subchain.closed:
+                sums = by_complements(sums, len(readout.nodes), readout.sets, 1.0)
+            measures = readout.combine(self.xp, sums, self.values(readout.nodes))
+            return [measures[group] for group in groups]
+        operator, given = (None, ()) if start is None else (self.prepared.states(solver).operator, (start,))
+        query = MeansQuery(solver, readout, operator, groups, self.backend)
+        solved = solve_means if self.engine.traces else partial(plain_means, self.engine)
+        found, total = solved(query, self.values(readout.nodes), self.weights(solver), *given)
+        self.solved(total)
+        return found
+
+    def period(self, solver: Solver, readout: Readout) -> Period:
+        """For a chain with a calendar."""
+        assert self.prepared.timetable
+        length = self.numbers([self.prepared.timetable.period])[0]
+        return period_of(self.engine, self.prepared, self.backend, solver, readout, self.weights(solver), length)
+
+    def sojourn(self, solver: Solver, readout: Readout) -> jax.Array:
+        """Long-run means as one vector, however long, whose derivatives are accurate in absolute terms."""
+        sums = self.solved(solve(LongRun.sojourn(solver, readout.operator), self.backend, self.weights(solver)))
+        return readout.combine(jnp, snapped(sums, abs(sums) < NEGLIGIBLE, 0.0), self.values(readout.nodes))
+
+    def start_of(self, passage: Passage) -> tuple[jax.Array | None, Any]:
+        """Where a run begins, if not at the chain's start, and whether it ever does."""
+        if not passage.after:
+            return None, True
+        shares, defined = self.arrivals(passage)
+        return shares[:-1], defined
+
+    def arrivals(self, passage: Passage) -> tuple[jax.Array, Any]:
+        """The shares of the runs after an event that begin in each state, last those over at once; and if any does."""
+        assert passage.after
+        arrivals = self.prepared.arrivals(passage.after, self.prepared.solver(passage))
+        entered = np.unique(arrivals.measure)
+        (rates,) = self.means(self.prepared.solver(), arrivals, [entered])
+        flow = jnp.zeros(len(arrivals.starts) - 1).at[entered].set(rates)
+        return flow / jnp.where(flow.sum() > 0, flow.sum(), 1.0), flow.sum() > 0
+
+    def forward(self, function: Callable[..., Any], times: Any, *others: Any, of_costs: bool = False) -> jax.Array:
+        """`function(design, times, *others)`, which may evolve the chain. Unless it is `of_costs`, none may enter."""
+        if not self.engine.traces:
+            return self.solved(function(self, times, *others))
+        prepared, backend, count = self.prepared, self.backend, len(others) + 1
+        costs = [name in prepared.cost_only and not of_costs for name, _ in prepared.shapes]
+        inputs = [jax.lax.stop_gradient(x) if cost else x for x, cost in zip(self.inputs, costs, strict=True)]
+
+        def of_inputs(*given: jax.Array) -> jax.Array:
+            return function(Design(prepared, backend, given[count:]), *given[:count])
+
+        # A derivative calls it several times, and these graphs are too large to trace more than once.
+        wrapped = through_jacobian(jax.jit(of_inputs) if prepared.timetable or prepared.composed else of_inputs)
+        return self.solved(wrapped(times, *others, *inputs))
+
+    def evolve(
+        self,
+        task: Evolution,
+        readout: Readout,
+        times: jax.Array,
+        stretch: jax.Array | None = None,
+        start: jax.Array | None = None,
+    ) -> jax.Array:
+        """By feature, value or total, and time: at the ascending times multiplied by `stretch`, and up to them."""
+
+        def sums(design: Design, times: jax.Array, scale: jax.Array, *given: jax.Array) -> jax.Array:
+            if design.prepared.timetable:
+                period = design.period(task.solver, readout)
+                return period.evolve(period.start, times)
+            weights = design.weights(task.solver)
+            return evolve(task, design.backend, scale * weights, times, list(given or [weights]), [])[:, :, 0]
+
+        scale = jnp.ones(1) if stretch is None else jnp.reshape(stretch, 1)
+        found = jnp.moveaxis(self.forward(sums, times, scale, *(() if start is None else (start,))), 2, 0)
+        return found * jnp.append(1.0, scale)[:, None]

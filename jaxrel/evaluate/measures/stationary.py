@@ -1,0 +1,76 @@
+"""Long-run means, mean times until something happens, and what a model derives from them."""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Sequence
+
+import jax
+import numpy as np
+
+from jaxrel.chain.builder import Chain, Passage
+from jaxrel.core.symbolic.algebra import NEVER
+from jaxrel.evaluate.catalogue import BREAK_EVEN
+from jaxrel.evaluate.measures.break_even import break_even_time
+from jaxrel.evaluate.measures.design import Design
+from jaxrel.evaluate.measures.prepared import TIME
+from jaxrel.evaluate.rows import Label, Rows
+from jaxrel.linalg.solver import FOREVER
+
+
+def stationary_measures(
+    design: Design,
+    names: Sequence[str],
+    apart: Collection[str],
+    means: Callable[[Design, Sequence[str]], Rows] | None = None,
+) -> Rows:
+    """Each of `apart` can be differentiated without the others. `means` stands in for `long_run_means`."""
+    chain, catalogue = design.prepared.chain, design.prepared.catalogue
+    needed, known = _with_arguments(chain, names), set(catalogue.means)
+    averaged = [name for name in needed if name in known]
+    found = means(design, averaged) if means else long_run_means(design, averaged, _with_arguments(chain, apart))
+    totals: dict[str, dict[str, str]] = defaultdict(dict)
+    for name in needed:
+        passage, _, gauge = (name, "", TIME) if name in catalogue.passages else name.partition(":")
+        if passage in catalogue.passages:
+            totals[passage][name] = gauge
+    for passage, gauges in totals.items():
+        until = _until(design, catalogue.passages[passage], list(gauges.values()))
+        found.update(dict(zip(gauges, until, strict=True)))
+    if timed := [name for name in needed if name in chain.mean_times]:
+        times = design.numbers([chain.mean_times[name] for name in timed])
+        found[timed] = design.xp.where(times > NEVER, np.inf, times)
+    if BREAK_EVEN in needed:
+        found[BREAK_EVEN] = break_even_time(design)
+    for name, (formula, arguments) in chain.derived.items():
+        if name in needed:
+            numbers = iter(design.numbers([argument for argument in arguments if not isinstance(argument, str)]))
+            values = [found[argument] if isinstance(argument, str) else next(numbers) for argument in arguments]
+            found[name] = design.xp.asarray(formula(*values), float)
+    return found
+
+
+def _with_arguments(chain: Chain, names: Iterable[str]) -> dict[str, None]:
+    """These measures, and those that they are derived from."""
+    needed = dict.fromkeys(names)
+    for name, derived in reversed(chain.derived.items()):
+        if name in needed:
+            needed |= dict.fromkeys(argument for argument in derived.arguments if isinstance(argument, str))
+    return needed
+
+
+def long_run_means(design: Design, names: Sequence[str], apart: Collection[str]) -> Rows:
+    if not names:
+        return Rows()
+    groups: dict[Label, int | np.ndarray] = {name: place for place, name in enumerate(names) if name in apart}
+    if rest := {name: place for place, name in enumerate(names) if name not in apart}:
+        groups[tuple(rest)] = np.array(list(rest.values()))
+    solver = design.prepared.solver()
+    means = design.means(solver, design.prepared.readout(solver, names), list(groups.values()))
+    return Rows(dict(zip(groups, means, strict=True)))
+
+
+def _until(design: Design, passage: Passage, gauges: Sequence[str]) -> list[jax.Array]:
+    solver = design.prepared.solver(passage)
+    start, defined = design.start_of(passage)
+    totals = design.means(solver, design.prepared.readout(solver, gauges), [*range(len(gauges))], start)
+    xp = design.xp
+    return [xp.where(defined, xp.where(abs(x) > FOREVER, xp.sign(x) * np.inf, x), np.nan) for x in totals]

@@ -1,5 +1,0 @@
-"""Systems whose generator is a JAX function."""
-
-from jaxrel.generators.definition import from_generator
-
-__all__ = ["from_generator"]

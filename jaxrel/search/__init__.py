@@ -1,7 +1,0 @@
-"""Minimise a differentiable function within bounds and inequality constraints, from several starts."""
-
-from jaxrel.search.box import Box
-from jaxrel.search.multistart import Method, Minimizer, with_jacobian
-from jaxrel.search.point import Optimum, Verdict
-
-__all__ = ["Box", "Method", "Minimizer", "Optimum", "Verdict", "with_jacobian"]
