@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from jaxrel.core.errors import ConfigError, LimitError
 from jaxrel.core.limits import MAX_CONFIG_BYTES, MAX_FILE_BYTES
-from jaxrel.formats.slips import mend_of_toml
+from jaxrel.formats.typo_hints import mend_of_toml
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -41,18 +41,18 @@ def choose_solver(
     passage: Passage | None,
     moves: Sparse | None,
     typical: Callable[[Indices], Reals],
-    thorough: bool,
+    many_solves: bool,
     method: str = "auto",
 ) -> Solver:
     """`moves` is None for a chain that is too large to write out. `method` is "auto", "direct" or "iterative".
 
-    `typical(nodes)` gives their values at the config's own inputs. `thorough` says that many solves will follow.
+    `typical(nodes)` gives their values at the config's own inputs. `many_solves` says that many solves will follow.
     """
     if moves is None and method != "direct":
         return _kronecker_solver(KroneckerSubchain(chain, passage), typical, eliminates=method != "iterative")
     if moves is not None:
         subchain = SparseSubchain(chain, passage, moves)
-        choice = SolverChoice(subchain, typical(subchain.nodes), thorough, eliminates=method != "iterative")
+        choice = SolverChoice(subchain, typical(subchain.nodes), many_solves, eliminates=method != "iterative")
         if method != "direct":
             return choice
         if direct := choice.direct():
@@ -82,10 +82,10 @@ class SolverChoice(Solver):
     subchain: SparseSubchain
     lanes = LANES
 
-    def __init__(self, subchain: SparseSubchain, typical: Reals, thorough: bool, eliminates: bool) -> None:
+    def __init__(self, subchain: SparseSubchain, typical: Reals, many_solves: bool, eliminates: bool) -> None:
         super().__init__(subchain)
         self.iterative, self.runs_on_device = GaussSeidelSolver(subchain, aggregates=self._aggregates), eliminates
-        self._typical, self._thorough, self._lock = typical, thorough, threading.Lock()
+        self._typical, self._many_solves, self._lock = typical, many_solves, threading.Lock()
         self._direct: DirectSolver | None = None
         self._refused = 0 if eliminates else limits.MAX_MULTIPLY_ADDS  # the most work for which there is no plan
         self._sweeps_fail = False
@@ -95,7 +95,7 @@ class SolverChoice(Solver):
         work = int(min(work, limits.MAX_MULTIPLY_ADDS))
         with self._lock:
             if not self._direct and work > self._refused and work >= min(4 * self._refused, limits.MAX_MULTIPLY_ADDS):
-                self._direct = DirectSolver.planned(self.subchain, self._typical, self._thorough, work)
+                self._direct = DirectSolver.planned(self.subchain, self._typical, self._many_solves, work)
                 self._refused = work
         return self._direct
 
@@ -108,10 +108,10 @@ class SolverChoice(Solver):
         if ordering <= _FREE_ORDERING / 100 and (direct := self.direct()):
             return direct
         swept = workload.multiply_adds(self.iterative.work)
-        if swept <= workload.multiply_adds(self.iterative.work._replace(sojourn=0.0, resolve=0.0)):
+        if swept <= workload.multiply_adds(self.iterative.work._replace(sojourn=0.0, solve=0.0)):
             return self.iterative  # a short transient solves nothing
         sweeping = max(_PREFERENCE * swept, _FREE_ELIMINATION)
-        groups = -(-workload.designs // LANES) * (_REPEATS if self._thorough else 1)
+        groups = -(-workload.designs // LANES) * (_REPEATS if self._many_solves else 1)
         if ordering > groups * sweeping + _FREE_ORDERING:
             return self.iterative
         # The work of a task is about linear in that of a factorisation.
@@ -136,7 +136,7 @@ class SolverChoice(Solver):
         direct = self._rival()
         if not (direct and (eliminating := direct.for_device())):
             return iterative
-        run = run if self._thorough else run._replace(batches=min(run.batches, _REPEATS))
+        run = run if self._many_solves else run._replace(batches=min(run.batches, _REPEATS))
         # A brief planning is free, since the sweeps would have the elimination in reserve.
         quicker = device_seconds(eliminating, run) <= _PREFERENCE * device_seconds(iterative, run) + _RESERVE_SECONDS
         return eliminating if quicker or direct.multiply_adds <= _FREE_ELIMINATION else iterative

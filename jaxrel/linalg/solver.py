@@ -27,12 +27,12 @@ _PLANNING = 1e-7  # seconds for each multiply-add of a factorisation, to lay it 
 
 
 class Factors(Protocol):
-    """Solves with `shift - Q`, where Q is a subchain's generator. `on_row` puts the vector to the matrix's left.
+    """Solves with `shift - Q`, where Q is a subchain's generator. `transpose` puts the vector to the matrix's left.
 
     A solve that fails gives NaN.
     """
 
-    def resolve(self, vectors: Sequence[Vectors], on_row: bool) -> list[Vectors]:
+    def solve(self, vectors: Sequence[Vectors], transpose: bool) -> list[Vectors]:
         """Apply the inverse."""
 
     def sojourn(self) -> Vectors:
@@ -41,10 +41,10 @@ class Factors(Protocol):
     def several_classes(self) -> Flags:
         """Whether the long run depends on where it starts."""
 
-    def limit(self, vector: Vectors, on_row: bool) -> Vectors:
+    def limit(self, vector: Vectors, transpose: bool) -> Vectors:
         """Apply the limit of exp(Qt)."""
 
-    def deviate(self, vector: Vectors, on_row: bool) -> Vectors:
+    def deviate(self, vector: Vectors, transpose: bool) -> Vectors:
         """Apply the deviation matrix: the integral over t of exp(Qt) less its limit."""
 
     def relative_values(self, reward: Vectors) -> Vectors:
@@ -61,7 +61,7 @@ class Work(NamedTuple):
     """What one design costs, in multiply-adds."""
 
     sojourn: float  # the long run, or the times until the end, from the weights
-    resolve: float  # one more solve, once there are factors
+    solve: float  # one more solve, once there are factors
     product: float  # one product with the generator
 
 
@@ -118,8 +118,8 @@ class Solver(ABC):
     runs_on_device: bool
     sees_repeats = False  # whether some inputs are only costs, so that designs of a batch may have equal weights
     higher_derivatives = True  # whether its factors have `limit`, `deviate` and solves for a column
-    relative_error = 0.0  # of each entry of `resolve`, beyond rounding
-    absolute_error = 0.0  # of `resolve`, as a share of its 1-norm; 0 if every entry keeps its digits
+    relative_error = 0.0  # of each entry of `solve`, beyond rounding
+    absolute_error = 0.0  # of `solve`, as a share of its 1-norm; 0 if every entry keeps its digits
 
     def __init__(self, subchain: Subchain) -> None:
         self.subchain = subchain

@@ -31,7 +31,7 @@ class Target(NamedTuple):
 
 def device_bytes(task: Task) -> int:
     """About what one design takes on the XLA back end."""
-    return 8 * (task.held_by_solver() + task.held())
+    return 8 * (task.solver_workspace_size() + task.workspace_size())
 
 
 def slice_width(task: Task, designs: int, target: Target, repeats: bool) -> int:

@@ -40,10 +40,10 @@ class Gradients(Task):
     def size(self) -> int:
         return len(self.readout.nodes) + len(self.spans) * self.width
 
-    def held(self) -> int:
+    def workspace_size(self) -> int:
         return GRADIENT_VECTORS * self.subchain.size + 2 * self.size()
 
-    def held_by_solver(self) -> int:
+    def solver_workspace_size(self) -> int:
         return self.solver.memory.on_device(gradient=True)
 
     @property
@@ -55,7 +55,7 @@ class Gradients(Task):
         return False  # costs are among the scales
 
     def workload(self, operands: Sequence[ByDesign]) -> Workload:
-        return Workload(len(operands[0]), lambda work: work.sojourn + len(self.spans) * min(work.sojourn, work.resolve))
+        return Workload(len(operands[0]), lambda work: work.sojourn + len(self.spans) * min(work.sojourn, work.solve))
 
     def masks(self) -> np.ndarray:
         """For each measure, which features it has."""
@@ -70,7 +70,7 @@ class Gradients(Task):
         xp, (weights, scales, *given) = engine.xp, operands
         factors, one = self.solver.factorise(engine, weights), ones(engine, weights)
         start = engine.contract(self.start, Product.RIGHT, one, given[0]) if self.start else None
-        times = factors.sojourn() if start is None else factors.resolve([start], True)[0]
+        times = factors.sojourn() if start is None else factors.solve([start], True)[0]
 
         def differentiate(mask: Vectors) -> Vectors:
             reward = engine.contract(self.readout, Product.RIGHT, one, xp.where(mask[:, None], scales, 0.0))

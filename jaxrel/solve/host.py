@@ -47,7 +47,7 @@ def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _run(task: Task, operands: list[ByDesign], repeated: bool) -> ByDesign:
     solver, designs, fuses = task.solver, len(operands[0]), task.fuses
     out, operands = np.empty((designs, task.size())), [np.array(operand, order="C") for operand in operands]
-    cached = max(_CACHE // solver.lanes // (solver.memory.per_lane + task.held()), 1)
+    cached = max(_CACHE // solver.lanes // (solver.memory.per_lane + task.workspace_size()), 1)
 
     def work(engine: Engine, part: slice) -> None:
         left, given = np.arange(part.start, part.stop), [operand[part] for operand in operands]

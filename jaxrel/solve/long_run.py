@@ -98,10 +98,10 @@ class LongRun(Task):
         path = self.terms[0][1]
         return len(self.operator(path, path.index(self.open)).nodes)
 
-    def held(self) -> int:
+    def workspace_size(self) -> int:
         return PATH_VECTORS * self.slots * self.subchain.size
 
-    def held_by_solver(self) -> int:
+    def solver_workspace_size(self) -> int:
         return self.solver.memory.on_device(sojourn_only=self.plain)
 
     def operator(self, path: Monomial, place: int) -> Linear:
@@ -137,24 +137,24 @@ class _Evaluation:
         operator = self.task.operator(path, place)
         return self.engine.contract(operator, Product.WEIGHTS, *((column, row) if place == 0 else (row, column)))
 
-    def _end(self, letters: Monomial, on_row: bool) -> Vectors:
+    def _end(self, letters: Monomial, transpose: bool) -> Vectors:
         """The product of the letters at one end of a path, given from that end inward."""
-        if (letters, on_row) not in self._known:
-            self._known[letters, on_row] = self._extend(letters, on_row) if letters else self.one
-        return self._known[letters, on_row]
+        if (letters, transpose) not in self._known:
+            self._known[letters, transpose] = self._extend(letters, transpose) if letters else self.one
+        return self._known[letters, transpose]
 
-    def _extend(self, letters: Monomial, on_row: bool) -> Vectors:
+    def _extend(self, letters: Monomial, transpose: bool) -> Vectors:
         if letters in ((START, LIMIT), (START, INVERSE)):
             return self.factors.sojourn()
-        vector, letter = self._end(letters[:-1], on_row), letters[-1]
+        vector, letter = self._end(letters[:-1], transpose), letters[-1]
         if letter is LIMIT:
-            return self.factors.limit(vector, on_row)
+            return self.factors.limit(vector, transpose)
         if letter is DEVIATION:
-            return self.factors.deviate(vector, on_row)
+            return self.factors.deviate(vector, transpose)
         if letter is INVERSE:
-            return self.factors.resolve([vector], on_row)[0]
+            return self.factors.solve([vector], transpose)[0]
         if len(letters) == 1:
-            end = self.task.start if on_row else self.task.readout
+            end = self.task.start if transpose else self.task.readout
             return self.engine.contract(end, Product.RIGHT, vector, self.weights[letter])
-        product = Product.LEFT if on_row else Product.RIGHT
+        product = Product.LEFT if transpose else Product.RIGHT
         return self.engine.contract(self.task.subchain.generator, product, vector, self.weights[letter])

@@ -20,7 +20,7 @@ from jaxrel.solve.host import run_on_host
 from jaxrel.solve.long_run import LongRun
 from jaxrel.solve.lowering import register, with_tables
 from jaxrel.solve.program import Program
-from jaxrel.solve.reserve import mended
+from jaxrel.solve.reserve import retry_failed
 from jaxrel.solve.sharding import aligned, by_shares
 from jaxrel.solve.task import Task
 
@@ -103,7 +103,7 @@ def _of_rows(task: Task, backend: str, target: Target, *operands: jax.Array) -> 
     if solver := device_solver(task, backend, target, len(operands[0])):
         found = run_on_device(first := task.with_solver(solver), target, task.repeats, *operands)
         reserve = task.solver.reserve_for(solver)
-        return mended(found, first, task.with_solver(reserve), target, *operands) if reserve else found
+        return retry_failed(found, first, task.with_solver(reserve), target, *operands) if reserve else found
     if not target.device.is_cpu:
         return jax.pure_callback(lambda *given: run_on_host(task, *map(np.asarray, given)), result, *operands)
 

@@ -9,7 +9,7 @@ from jaxrel.solve.device import Target, device_bytes, run_on_device, slice_width
 from jaxrel.solve.task import Task
 
 
-def mended(results: jax.Array, first: Task, second: Task, target: Target, *operands: jax.Array) -> jax.Array:
+def retry_failed(results: jax.Array, first: Task, second: Task, target: Target, *operands: jax.Array) -> jax.Array:
     """The `results` of the first task, with those of the second where they have a NaN. All have a row for each design.
 
     The failed designs are taken in slices that need no more memory than the first task did. Usually there are none.

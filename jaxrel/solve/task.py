@@ -54,10 +54,10 @@ class Task(ABC):
         """The rows of the result."""
 
     @abstractmethod
-    def held(self) -> int:
+    def workspace_size(self) -> int:
         """About how many numbers a design needs at once, beside the solver's own."""
 
-    def held_by_solver(self) -> int:
+    def solver_workspace_size(self) -> int:
         """And the solver's own, on a device."""
         return self.solver.memory.on_device()
 

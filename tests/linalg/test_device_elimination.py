@@ -29,7 +29,7 @@ def solver_of(kind):
 def solves(solver, kind, engine, weights, vector):
     if kind == "shifted":
         factors = solver.factorise(engine, weights, vector[:, :1])
-        return [*factors.resolve([vector, vector**2], True), *factors.resolve([vector], False)]
+        return [*factors.solve([vector, vector**2], True), *factors.solve([vector], False)]
     if kind == "sojourn":
         return [solver.factorise(engine, weights, sojourn_only=True).sojourn()]
     factors = solver.factorise(engine, weights)

@@ -57,7 +57,7 @@ def test_a_shifted_solve_of_mixed_signs_matches_a_dense_one():
     )
 
     def solve(weights, shifts, vector):
-        return choice.iterative.factorise(XlaEngine(), weights, shifts).resolve([vector], True)[0][0].T
+        return choice.iterative.factorise(XlaEngine(), weights, shifts).solve([vector], True)[0][0].T
 
     found = jax.jit(solve)(to_lanes(weights[None], 3), shifts[None, None], to_lanes(vector[None], 3))
     for row, shift in zip(found, shifts, strict=True):

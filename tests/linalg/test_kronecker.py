@@ -117,7 +117,7 @@ def test_a_shifted_solve_keeps_the_digits_of_every_state(in_factors):
     for _ in range(10):
         ratios.append(1e-6 / (1 + 1e-6 + 1e-3 - ratios[-1]))
     expected = np.cumprod([1.0, *ratios[::-1]])
-    (found,) = factors.resolve([np.eye(12)[0][None, :, None]], True)
+    (found,) = factors.solve([np.eye(12)[0][None, :, None]], True)
     np.testing.assert_allclose(found.ravel(), 1e3 * expected / expected.sum(), rtol=1e-10)
 
 

@@ -59,17 +59,17 @@ def test_the_long_run_and_a_transient_match_dense_solves(panels_only):
         assert chance == pytest.approx(expm(30 * (rates - np.diag(rates.sum(axis=1))))[0, 1], rel=1e-7)
 
 
-@pytest.mark.parametrize("on_row", [True, False])
-def test_a_few_designs_are_solved_one_by_one_even_where_spare_lanes_have_vectors_of_their_own(on_row, panels_only):
+@pytest.mark.parametrize("transpose", [True, False])
+def test_a_few_designs_are_solved_one_by_one_even_where_spare_lanes_have_vectors_of_their_own(transpose, panels_only):
     rates, random = random_table(0, size=21)["rates"], np.random.default_rng(0)
     solver, shifts = table(rates).prepare().solver().direct(), np.array([0.5, 2, 3, 3, 3, 3, 3, 3])
     factors = solver.factorise(solver.host_engine(False), np.ones((1, 1, LANES)), shifts[None, None])
     vectors = random.random((1, 21, LANES))[:, :, [0, 1, 2, 2, 4, 4, 4, 7]]
-    (found,) = factors.resolve([vectors], on_row)
+    (found,) = factors.solve([vectors], transpose)
     assert isinstance(factors, ScalarFactors) and len(factors.entries) == 3
     for lane, shift in enumerate(shifts):
         matrix = np.diag(shift + rates.sum(axis=1)) - rates
-        expected = np.linalg.solve(matrix.T if on_row else matrix, vectors[0, :, lane])
+        expected = np.linalg.solve(matrix.T if transpose else matrix, vectors[0, :, lane])
         np.testing.assert_allclose(found[0, :, lane], expected, rtol=1e-12)
 
 

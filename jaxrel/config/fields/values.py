@@ -14,8 +14,8 @@ from jaxrel.core.expressions.evaluation import parse_expression
 from jaxrel.core.expressions.grammar import shorten
 from jaxrel.core.limits import MAX_COUNT, MAX_PHASES
 from jaxrel.core.symbolic import Array, Number, Symbol, as_array, require_nonnegative
-from jaxrel.formats.slips import mend_of_flag, mend_of_number
 from jaxrel.formats.text import Attachment
+from jaxrel.formats.typo_hints import mend_of_flag, mend_of_number
 
 OTHER_PHASES = "others"  # in a cost that singles out phases: { others = 5, 2 = 7 }
 

@@ -10,8 +10,8 @@ from jaxrel.chain.matrices import up_states
 from jaxrel.core import limits
 from jaxrel.core.errors import LimitError
 from jaxrel.core.symbolic.tape import operand
-from jaxrel.evaluate.measures.prepared import Prepared
 from jaxrel.evaluate.measures.readout import Readout
+from jaxrel.evaluate.measures.solver_cache import Prepared
 from jaxrel.linalg.operators import Product
 from jaxrel.linalg.solver import Solver
 from jaxrel.solve.calendar.dense import DensePeriod

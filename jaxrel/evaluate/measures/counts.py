@@ -18,8 +18,8 @@ from jaxrel.core.symbolic import Sparse
 from jaxrel.evaluate.catalogue import Moment
 from jaxrel.evaluate.measures.design import Design
 from jaxrel.evaluate.measures.means import snapped
-from jaxrel.evaluate.measures.prepared import TIME
 from jaxrel.evaluate.measures.readout import Readout
+from jaxrel.evaluate.measures.solver_cache import TIME
 from jaxrel.linalg.operators import Linear, Operator
 from jaxrel.solve.transient.blocks import Coupling
 from jaxrel.solve.transient.evolution import Evolution

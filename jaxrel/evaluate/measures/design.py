@@ -14,8 +14,8 @@ from jaxrel.core.symbolic.evaluate import evaluate
 from jaxrel.core.symbolic.tape import operand
 from jaxrel.evaluate.measures.calendar import period_of
 from jaxrel.evaluate.measures.means import MeansQuery, by_complements, plain_means, snapped, solve_means
-from jaxrel.evaluate.measures.prepared import Prepared
 from jaxrel.evaluate.measures.readout import Readout
+from jaxrel.evaluate.measures.solver_cache import Prepared
 from jaxrel.linalg.solver import NEGLIGIBLE, Solver
 from jaxrel.solve.calendar.period import Period
 from jaxrel.solve.long_run import LongRun

@@ -12,7 +12,7 @@ from jaxrel.core.errors import ConfigError, suggestion
 from jaxrel.core.symbolic import Sparse
 from jaxrel.evaluate.catalogue import DOWN
 from jaxrel.evaluate.measures.design import Design
-from jaxrel.evaluate.measures.prepared import Prepared
+from jaxrel.evaluate.measures.solver_cache import Prepared
 
 if TYPE_CHECKING:
     from jax.experimental.sparse import BCOO

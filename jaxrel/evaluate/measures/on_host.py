@@ -9,7 +9,7 @@ from jaxrel.core.symbolic.algebra import NEVER
 from jaxrel.core.symbolic.differentiate import differentiate
 from jaxrel.core.symbolic.evaluate import evaluate
 from jaxrel.core.symbolic.tape import operand
-from jaxrel.evaluate.measures.prepared import TIME, Prepared
+from jaxrel.evaluate.measures.solver_cache import TIME, Prepared
 from jaxrel.linalg.solver import FOREVER, NEGLIGIBLE, Solver
 from jaxrel.solve.gradients import Gradients
 from jaxrel.solve.host import run_on_host

@@ -11,7 +11,7 @@ from jaxrel.core.symbolic.algebra import NEVER
 from jaxrel.evaluate.catalogue import BREAK_EVEN
 from jaxrel.evaluate.measures.break_even import break_even_time
 from jaxrel.evaluate.measures.design import Design
-from jaxrel.evaluate.measures.prepared import TIME
+from jaxrel.evaluate.measures.solver_cache import TIME
 from jaxrel.evaluate.rows import Label, Rows
 from jaxrel.linalg.solver import FOREVER
 

@@ -12,7 +12,7 @@ from jaxrel.chain.matrices import start_vector
 from jaxrel.evaluate.measures.counts import count_moments
 from jaxrel.evaluate.measures.design import Design
 from jaxrel.evaluate.measures.means import by_complements, snapped
-from jaxrel.evaluate.measures.prepared import ENDING, TIME
+from jaxrel.evaluate.measures.solver_cache import ENDING, TIME
 from jaxrel.evaluate.rows import Rows
 from jaxrel.linalg.solver import Solver
 from jaxrel.solve.transient.evolution import Evolution

@@ -18,10 +18,10 @@ from jaxrel.core.expressions.measure import Measure
 from jaxrel.evaluate.accuracy.estimate import ErrorEstimate
 from jaxrel.evaluate.accuracy.second_match import Found, by_measure, estimate_errors, with_complements
 from jaxrel.evaluate.catalogue import BREAK_EVEN
-from jaxrel.evaluate.measures.prepared import Prepared
+from jaxrel.evaluate.measures.memory import numbers_per_design
+from jaxrel.evaluate.measures.solver_cache import Prepared
 from jaxrel.evaluate.rows import Rows
 from jaxrel.evaluate.structure import Inputs
-from jaxrel.evaluate.system.memory import numbers_per_design
 from jaxrel.evaluate.system.plain import Evaluation, Measures, PlainSystem, Stacked, as_arrays, require_x64
 from jaxrel.evaluate.system.spread import spread
 from jaxrel.evaluate.uncertainty.approximation import joined, statistics_errors

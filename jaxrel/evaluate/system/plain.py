@@ -15,12 +15,12 @@ from jaxrel.core.errors import ConfigError
 from jaxrel.core.forks import require_unforked
 from jaxrel.evaluate.accuracy.extrapolation import Extrapolation
 from jaxrel.evaluate.catalogue import Catalogue
+from jaxrel.evaluate.measures.composed.batches import prepare
 from jaxrel.evaluate.measures.composed.measures import all_measures
-from jaxrel.evaluate.measures.composed.prepared import prepare
 from jaxrel.evaluate.measures.design import Design
 from jaxrel.evaluate.measures.explicit import Explicit
 from jaxrel.evaluate.measures.on_host import Means, host_measures, means_on_host
-from jaxrel.evaluate.measures.prepared import Prepared
+from jaxrel.evaluate.measures.solver_cache import Prepared
 from jaxrel.evaluate.rows import Rows
 from jaxrel.evaluate.structure import Inputs, Shapes, Structure, shapes_of
 from jaxrel.evaluate.system.held_zeros import HeldZeros
@@ -233,7 +233,7 @@ class PlainSystem:
     def prepare(self, inputs: Inputs = ()) -> Prepared:
         shapes = shapes_of(inputs)
         if shapes not in self._prepared:
-            self._prepared[shapes] = prepare(self.structure, shapes, thorough=bool(shapes) and not self._few_solves)
+            self._prepared[shapes] = prepare(self.structure, shapes, many_solves=bool(shapes) and not self._few_solves)
         return self._prepared[shapes]
 
     def _asked(self, stationary: Any, transient: Any, times: Any) -> tuple[tuple[str, ...], tuple[str, ...], Any]:

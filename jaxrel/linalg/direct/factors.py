@@ -39,10 +39,10 @@ class DirectFactors(ABC):
     def reverse_sweep(self, seeds: Vectors) -> Vectors:
         """The adjoints of the weights in the moves, from the `Seed` vectors end to end."""
 
-    def resolve(self, vectors: Sequence[Vectors], on_row: bool) -> list[Vectors]:
-        first, second = (self.inverse_pivots, None) if on_row else (None, self.inverse_pivots)
+    def solve(self, vectors: Sequence[Vectors], transpose: bool) -> list[Vectors]:
+        first, second = (self.inverse_pivots, None) if transpose else (None, self.inverse_pivots)
         return self.substitute(
-            Direction((on_row, False)), self.substitute(Direction((on_row, True)), vectors, first), second
+            Direction((transpose, False)), self.substitute(Direction((transpose, True)), vectors, first), second
         )
 
     def sojourn(self) -> Vectors:
@@ -59,12 +59,14 @@ class DirectFactors(ABC):
             self._several = self.engine.dot(roots, ones(self.engine, roots)) > 1
         return self._several
 
-    def limit(self, vector: Vectors, on_row: bool) -> Vectors:
-        return self._with_limit(0.0, vector, 1.0, on_row)
+    def limit(self, vector: Vectors, transpose: bool) -> Vectors:
+        return self._with_limit(0.0, vector, 1.0, transpose)
 
-    def deviate(self, vector: Vectors, on_row: bool) -> Vectors:
+    def deviate(self, vector: Vectors, transpose: bool) -> Vectors:
         # Pinning one state of each closed class at 0 gives a generalised inverse, and projecting gives the right one.
-        return self._with_limit(1.0, self._pinned(self._with_limit(1.0, vector, -1.0, on_row), on_row), -1.0, on_row)
+        return self._with_limit(
+            1.0, self._pinned(self._with_limit(1.0, vector, -1.0, transpose), transpose), -1.0, transpose
+        )
 
     def relative_values(self, reward: Vectors) -> Vectors:
         return self._pinned(reward, False)
@@ -104,21 +106,21 @@ class DirectFactors(ABC):
 
         return engine.when(several, mended, eliminated)
 
-    def _pinned(self, vector: Vectors, on_row: bool) -> Vectors:
+    def _pinned(self, vector: Vectors, transpose: bool) -> Vectors:
         free = (self.inverse_pivots < ROOT if self.closed else self.inverse_pivots > 0).astype(float)
         scaled = self.inverse_pivots * free
-        first, second = (scaled, free) if on_row else (free, scaled)
-        forward = self.guarded_substitute(Direction((on_row, True)), vector, first)
-        return self.substitute(Direction((on_row, False)), [forward], second)[0]
+        first, second = (scaled, free) if transpose else (free, scaled)
+        forward = self.guarded_substitute(Direction((transpose, True)), vector, first)
+        return self.substitute(Direction((transpose, False)), [forward], second)[0]
 
-    def _with_limit(self, own: float, vector: Vectors, share: float, on_row: bool) -> Vectors:
+    def _with_limit(self, own: float, vector: Vectors, share: float, transpose: bool) -> Vectors:
         """`own * vector + share * limit(vector)`."""
         engine, several, law, one = self.engine, self.several_classes(), self.sojourn(), ones(self.engine, vector)
-        mean, direction = (engine.dot(vector, one), law) if on_row else (engine.dot(vector, law), one)
+        mean, direction = (engine.dot(vector, one), law) if transpose else (engine.dot(vector, law), one)
         simple = engine.axpby(own, vector, share * mean, direction)
 
         def general() -> Vectors:
-            (times,) = self.resolve([vector], on_row)
+            (times,) = self.solve([vector], transpose)
             return engine.xp.where(several, engine.axpby(own, vector, share * LEAK, times), simple)
 
         return engine.when(several, general, simple)

@@ -55,17 +55,17 @@ class ScalarFactors(DirectFactors):
 
 
 @kernel
-def _substitute(entries: Reals, fill: Fill, vector: Reals, scales: Reals, on_row: bool, forward: bool) -> None:
+def _substitute(entries: Reals, fill: Fill, vector: Reals, scales: Reals, transpose: bool, forward: bool) -> None:
     """A triangular solve in place, with the states in elimination order. The vector's last place is for leaving."""
     size = len(scales)
     for turn in range(size):
         row = turn if forward else size - 1 - turn
-        if on_row == forward:
+        if transpose == forward:
             begin, end = fill.diagonal[row] + 1, fill.starts[row + 1]
         else:
             begin, end = fill.starts[row], fill.diagonal[row]
         factors, columns, total = entries[begin:end], fill.columns[begin:end], vector[row]
-        if on_row:
+        if transpose:
             total = vector[row] = total * scales[row]
             for entry in range(len(factors)):
                 vector[columns[entry]] += total * factors[entry]

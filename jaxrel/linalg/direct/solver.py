@@ -37,7 +37,7 @@ class DirectSolver(Solver):
         self.plan = plan
 
     @classmethod
-    def planned(cls, subchain: SparseSubchain, typical: Reals, thorough: bool, work: int) -> Self | None:
+    def planned(cls, subchain: SparseSubchain, typical: Reals, many_solves: bool, work: int) -> Self | None:
         """None if the factors would be too large, or take more `work`.
 
         `typical` are usual weights; see `elimination_order` for the rest.
@@ -46,7 +46,7 @@ class DirectSolver(Solver):
         values, moving = rates.coefficients * typical[rates.nodes], rates.rows < subchain.size
         start = np.bincount(rates.columns[~moving], values[~moving], subchain.size)
         last = likely_state(rates.rows[moving], rates.columns[moving], values[moving], start)
-        plan = plan_elimination(rates, len(subchain.nodes), last, thorough, work)
+        plan = plan_elimination(rates, len(subchain.nodes), last, many_solves, work)
         return cls(subchain, plan) if plan else None
 
     @property

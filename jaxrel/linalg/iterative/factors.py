@@ -22,7 +22,7 @@ VALUE_AIM, VALUE_TOLERANCE = 1e-9, 1e-7  # an adjoint's weighted residual: to st
 
 
 class SweptFactors(ABC):
-    """With `resolve`, implements `Factors`, but for what only higher derivatives need.
+    """With `solve`, implements `Factors`, but for what only higher derivatives need.
 
     A design that the sweeps fail on is aggregated across its weak couplings, if `aggregates()` when it comes to that.
     """
@@ -82,7 +82,7 @@ class SweptFactors(ABC):
     def several_classes(self) -> Flags:
         return ones(self.engine, self.weights) < self.plan.classes
 
-    def limit(self, vector: Vectors, on_row: bool) -> Vectors:
+    def limit(self, vector: Vectors, transpose: bool) -> Vectors:
         return vector * np.nan
 
     deviate = limit

@@ -139,8 +139,8 @@ class _Sweeps(SweptFactors):
             set_rates(self.plan, weights[group], work)
             self.groups.append(work)
 
-    def resolve(self, vectors: Sequence[Vectors], on_row: bool) -> list[Vectors]:
-        if not on_row:
+    def solve(self, vectors: Sequence[Vectors], transpose: bool) -> list[Vectors]:
+        if not transpose:
             return [vector * np.nan for vector in vectors]
 
         def times(start: Vectors) -> Vectors:

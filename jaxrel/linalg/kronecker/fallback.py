@@ -19,9 +19,9 @@ class WithFallback:
         self._lanes = 1
         self._latest: Callable[[Factors], Any] | None = None  # the solve for times, on which an adjoint builds
 
-    def resolve(self, vectors: Sequence[Vectors], on_row: bool) -> list[Vectors]:
+    def solve(self, vectors: Sequence[Vectors], transpose: bool) -> list[Vectors]:
         self._latest = None
-        solve = lambda factors: factors.resolve([self._wide(vector) for vector in vectors], on_row)  # noqa: E731
+        solve = lambda factors: factors.solve([self._wide(vector) for vector in vectors], transpose)  # noqa: E731
         found, self._latest = self._first_sound(solve, *vectors), solve
         return found
 
@@ -33,11 +33,11 @@ class WithFallback:
     def several_classes(self) -> Flags:
         return self._factors.several_classes()[..., :1]
 
-    def limit(self, vector: Vectors, on_row: bool) -> Vectors:
-        return self._first_sound(lambda factors: [factors.limit(self._wide(vector), on_row)], vector)[0]
+    def limit(self, vector: Vectors, transpose: bool) -> Vectors:
+        return self._first_sound(lambda factors: [factors.limit(self._wide(vector), transpose)], vector)[0]
 
-    def deviate(self, vector: Vectors, on_row: bool) -> Vectors:
-        return self._first_sound(lambda factors: [factors.deviate(self._wide(vector), on_row)], vector)[0]
+    def deviate(self, vector: Vectors, transpose: bool) -> Vectors:
+        return self._first_sound(lambda factors: [factors.deviate(self._wide(vector), transpose)], vector)[0]
 
     def relative_values(self, reward: Vectors) -> Vectors:
         return self._first_sound(lambda factors: [factors.relative_values(self._wide(reward))], reward)[0]

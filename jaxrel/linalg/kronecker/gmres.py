@@ -50,8 +50,8 @@ class _Iteration:
         self.leaving, self.start = self._column(subchain.leaving) + shift, self._column(subchain.start)
         self._times: Vectors | None = None
 
-    def resolve(self, vectors: Sequence[Vectors], on_row: bool) -> list[Vectors]:
-        return [self._resolve(vector.ravel(), on_row)[None, :, None] for vector in vectors]
+    def solve(self, vectors: Sequence[Vectors], transpose: bool) -> list[Vectors]:
+        return [self._resolve(vector.ravel(), transpose)[None, :, None] for vector in vectors]
 
     def sojourn(self) -> Vectors:
         if self._times is None:
@@ -63,21 +63,21 @@ class _Iteration:
     def several_classes(self) -> Vectors:
         return np.full((1, 1, 1), self._long_run[1])
 
-    def limit(self, vector: Vectors, on_row: bool) -> Vectors:
+    def limit(self, vector: Vectors, transpose: bool) -> Vectors:
         law, several = self._long_run
         if several:
-            return self._solve(0 * law, vector.ravel(), on_row, jacobi=False)[None, :, None]
-        return (vector.sum() * law if on_row else np.full(len(law), law @ vector.ravel()))[None, :, None]
+            return self._solve(0 * law, vector.ravel(), transpose, jacobi=False)[None, :, None]
+        return (vector.sum() * law if transpose else np.full(len(law), law @ vector.ravel()))[None, :, None]
 
-    def deviate(self, vector: Vectors, on_row: bool) -> Vectors:
+    def deviate(self, vector: Vectors, transpose: bool) -> Vectors:
         # States that cannot be reached have not been dropped, and may have long runs of their own.
         vector = vector * self._reached[:, None]
-        centred = (vector - self.limit(vector, on_row)).ravel()
-        solved = self._solve(centred, 0 * centred, on_row, not self._long_run[1], self._reached)[None, :, None]
-        return solved - self.limit(solved, on_row)
+        centred = (vector - self.limit(vector, transpose)).ravel()
+        solved = self._solve(centred, 0 * centred, transpose, not self._long_run[1], self._reached)[None, :, None]
+        return solved - self.limit(solved, transpose)
 
     def relative_values(self, reward: Vectors) -> Vectors:
-        return self.deviate(reward, False) if self.subchain.closed else self.resolve([reward], False)[0]
+        return self.deviate(reward, False) if self.subchain.closed else self.solve([reward], False)[0]
 
     def differentiated(self, reward: Vectors, times: Vectors, start: Vectors | None) -> tuple[Vectors, Vectors]:
         return np.full((1, len(self.weights), 1), np.nan), reward * np.nan
@@ -103,17 +103,19 @@ class _Iteration:
     def _can_end(self) -> np.ndarray:
         return self._closure(self._column(self.subchain.exits) > 0, False)
 
-    def _resolve(self, vector: np.ndarray, on_row: bool) -> np.ndarray:
+    def _resolve(self, vector: np.ndarray, transpose: bool) -> np.ndarray:
         if self.shift or self._can_end.all() or not np.isfinite(self.weights).all():
-            return self._solve(vector, 0 * vector, on_row)
-        solved = self._solve(vector, 0 * vector, on_row, within=self._can_end)
-        return np.where(self._closure(vector != 0, on_row) & ~self._can_end, 1 / LEAK, solved) if on_row else solved
+            return self._solve(vector, 0 * vector, transpose)
+        solved = self._solve(vector, 0 * vector, transpose, within=self._can_end)
+        return (
+            np.where(self._closure(vector != 0, transpose) & ~self._can_end, 1 / LEAK, solved) if transpose else solved
+        )
 
     def _column(self, operator: Operator) -> np.ndarray:
         return column(operator, self.weights)
 
-    def _flow(self, vector: np.ndarray, on_row: bool) -> np.ndarray:
-        return contract(self.subchain.flows, Product.LEFT if on_row else Product.RIGHT, vector, self.weights)
+    def _flow(self, vector: np.ndarray, transpose: bool) -> np.ndarray:
+        return contract(self.subchain.flows, Product.LEFT if transpose else Product.RIGHT, vector, self.weights)
 
     def _closure(self, marked: np.ndarray, forward: bool) -> np.ndarray:
         """The states that these lead to, or that lead to them."""
@@ -122,14 +124,19 @@ class _Iteration:
         return marked
 
     def _solve(
-        self, given: np.ndarray, guess: np.ndarray, on_row: bool, jacobi: bool = True, within: np.ndarray | bool = True
+        self,
+        given: np.ndarray,
+        guess: np.ndarray,
+        transpose: bool,
+        jacobi: bool = True,
+        within: np.ndarray | bool = True,
     ) -> np.ndarray:
         """Solve with `shift - Q`, which may be singular if the system is consistent. NaN if it does not converge."""
         scale = np.where(self.leaving > 0, self.leaving, 1.0) if jacobi else self.leaving.max() or 1.0
-        inner, outer, order = (scale, 1.0, 1) if on_row else (1.0, scale, np.inf)
+        inner, outer, order = (scale, 1.0, 1) if transpose else (1.0, scale, np.inf)
 
         def times(vector: np.ndarray) -> np.ndarray:
-            return within * (vector / inner * self.leaving - self._flow(vector / inner, on_row)) / outer
+            return within * (vector / inner * self.leaving - self._flow(vector / inner, transpose)) / outer
 
         wanted, solution = within * given / outer, guess * inner
         need, before = np.linalg.norm(wanted, order), np.float64(np.inf)

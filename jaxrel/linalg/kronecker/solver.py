@@ -79,8 +79,8 @@ class _Solves:
         self.sweeps = Sweeps(solver.stages, weights, leaving + shift, subchain.living)
         self._latest = self.start, self.start * np.nan  # a start and its times, for the adjoint
 
-    def resolve(self, vectors: Sequence[Vectors], on_row: bool) -> list[Vectors]:
-        if not (on_row and self.valid):
+    def solve(self, vectors: Sequence[Vectors], transpose: bool) -> list[Vectors]:
+        if not (transpose and self.valid):
             return [vector * np.nan for vector in vectors]
         parts = [np.maximum(sign * self._whole(vector), 0.0) for vector in vectors for sign in (1, -1)]
 
@@ -98,7 +98,7 @@ class _Solves:
     def several_classes(self) -> Flags:
         return np.full((1, 1, 1), self._long_run.classes.max() > 0)
 
-    def limit(self, vector: Vectors, on_row: bool) -> Vectors:
+    def limit(self, vector: Vectors, transpose: bool) -> Vectors:
         return vector * np.nan
 
     deviate = limit
@@ -146,7 +146,7 @@ class _Solves:
 
     @cached_property
     def _sojourn(self) -> Vectors:
-        return self._own(self._long_run.law) if self.subchain.closed else self.resolve([self._own(self.start)], True)[0]
+        return self._own(self._long_run.law) if self.subchain.closed else self.solve([self._own(self.start)], True)[0]
 
     @cached_property
     def _long_run(self) -> _LongRun:

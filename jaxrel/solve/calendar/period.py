@@ -10,7 +10,7 @@ from jaxrel.chain.calendar import Fold, Timetable
 from jaxrel.linalg.operators import Operator, Product
 from jaxrel.linalg.solver import Solver
 from jaxrel.solve.loops import OuterEngine
-from jaxrel.solve.transient.plain import STAY_ROUNDING
+from jaxrel.solve.transient.uniformisation import STAY_ROUNDING
 
 ON_TIME = 1e-12  # a time this much of itself before an occasion is taken to be that occasion's
 

@@ -16,14 +16,14 @@ class Resolvent(Task):
     solver: Solver
 
     def workload(self, operands: Sequence[ByDesign]) -> Workload:
-        return Workload(len(operands[0]), lambda work: max(work.sojourn, work.resolve))
+        return Workload(len(operands[0]), lambda work: max(work.sojourn, work.solve))
 
     def size(self) -> int:
         return self.subchain.size
 
-    def held(self) -> int:
+    def workspace_size(self) -> int:
         return 4 * self.subchain.size
 
     def run(self, engine: Engine, *operands: Vectors) -> Vectors:
         weights, shift, vector = operands
-        return self.solver.factorise(engine, weights, shift).resolve([vector], True)[0]
+        return self.solver.factorise(engine, weights, shift).solve([vector], True)[0]

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrel.linalg.arrays import Flags, Readings, Reals, Scalars, Vectors
-from jaxrel.solve.transient.blocks import BlockChain, Blocks
+from jaxrel.solve.transient.blocks import AugmentedGenerator, Blocks
 
 SMALLEST = 1e-30  # a measure keeps its digits down to here
 
@@ -49,7 +49,7 @@ class Errors(NamedTuple):
 class Accuracy:
     """What a march must deliver. `largest` has each feature's largest coefficient, or 0 if its digits do not matter."""
 
-    def __init__(self, chain: BlockChain, largest: Reals, copies: int, last: Scalars) -> None:
+    def __init__(self, chain: AugmentedGenerator, largest: Reals, copies: int, last: Scalars) -> None:
         self.chain, self.copies, self.last, xp = chain, copies, last, chain.engine.xp
         self.watched = np.flatnonzero(largest)
         self.largest = largest[self.watched, None]

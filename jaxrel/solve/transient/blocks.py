@@ -41,7 +41,7 @@ class Reader(NamedTuple):
         return engine.xp.concatenate([engine.contract(self.features, Product.WEIGHTS, x, one) for x in blocks], axis=1)
 
 
-class BlockChain:
+class AugmentedGenerator:
     """The block-triangular generator with the subchain's own on its diagonal, for a batch of designs."""
 
     def __init__(
@@ -77,7 +77,7 @@ class BlockChain:
         needed = self.fastest / shift > _REFINED_BEYOND[0]
         return self.engine.either(needed, lambda: solves(self.engine.unless_idle), lambda: solves(None))
 
-    def resolve(self, factors: Factors, shift: Scalars, blocks: Blocks, guard: Guard | None) -> Blocks:
+    def solve(self, factors: Factors, shift: Scalars, blocks: Blocks, guard: Guard | None) -> Blocks:
         """Apply the inverse of `shift - generator`. Blocks that do not feed one another are solved together.
 
         Derivatives are refined under the `guard`, if there is one.
@@ -89,7 +89,7 @@ class BlockChain:
         solved = list(blocks)
         for depth in sorted(set(depths)):
             level = [index for index in range(len(blocks)) if depths[index] == depth]
-            results = factors.resolve([self._fed(index, solved, blocks[index]) for index in level], True)
+            results = factors.solve([self._fed(index, solved, blocks[index]) for index in level], True)
             for index, result in zip(level, results, strict=True):
                 solved[index] = result
                 if guard and any(coupling.target == index for coupling, _ in self.generators):
@@ -114,7 +114,7 @@ class BlockChain:
                     products.append((solved[source], weights))
                 elif fed == target:
                     residual = residual + engine.contract(operator, Product.LEFT, solved[source], weights)
-            return factors.resolve([residual + self._balance.net(engine, products)], True)[0]
+            return factors.solve([residual + self._balance.net(engine, products)], True)[0]
 
         return engine.repeat(len(_REFINED_BEYOND), refine, (0, solved[target]))[1]
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from jaxrel.linalg.subchains.subchain import Subchain
-from jaxrel.solve.transient.series import STRETCH
+from jaxrel.solve.transient.faber import STRETCH
 
 
 class StepControl(NamedTuple):

@@ -4,7 +4,7 @@ import math
 
 from jaxrel.linalg.solver import Work
 from jaxrel.solve.transient.control import StepControl
-from jaxrel.solve.transient.plain import usual_terms
+from jaxrel.solve.transient.uniformisation import usual_terms
 
 _PER_JUMP = 0.7, 500  # products, as the rates of a jump are in the cache; and multiply-adds for its Poisson chances
 _PER_TERM = 1.5, 4.0  # of a rational step: solves, as their factors are not; and products for its sums and checks
@@ -37,4 +37,4 @@ def _jump(work: Work) -> float:
 
 
 def _rational(work: Work) -> float:
-    return work.sojourn + _TERMS * (_PER_TERM[0] * work.resolve + _PER_TERM[1] * work.product)
+    return work.sojourn + _TERMS * (_PER_TERM[0] * work.solve + _PER_TERM[1] * work.product)

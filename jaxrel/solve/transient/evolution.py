@@ -14,11 +14,11 @@ from jaxrel.linalg.operators import Operator, Product
 from jaxrel.linalg.solver import Solver, Work, Workload
 from jaxrel.solve.task import Task
 from jaxrel.solve.transient import effort
-from jaxrel.solve.transient.blocks import MOST_JUMPS, BlockChain, Coupling, Reader
+from jaxrel.solve.transient.blocks import MOST_JUMPS, AugmentedGenerator, Coupling, Reader
 from jaxrel.solve.transient.control import control_for
 from jaxrel.solve.transient.marching import march
-from jaxrel.solve.transient.plain import most_terms
 from jaxrel.solve.transient.squaring import Squaring
+from jaxrel.solve.transient.uniformisation import most_terms
 
 MARCH_VECTORS = 16  # over the states, that a design holds for each copy
 
@@ -59,7 +59,7 @@ class Evolution(Task):
     def size(self) -> int:
         return int(np.prod(self.shape))
 
-    def held(self) -> int:
+    def workspace_size(self) -> int:
         chances = 6 * int(most_terms(effort.longest_plain(self.solver.work, self.subchain.chain.discrete)))
         return MARCH_VECTORS * self.copies * self.subchain.size + 4 * self.size() + chances * (min(self.times, 16) + 1)
 
@@ -92,7 +92,7 @@ class Evolution(Task):
     def run(self, engine: Engine, *operands: Vectors) -> Vectors:
         weights, times, *others = operands
         starts, coupled = others[: self.copies], others[self.copies :]
-        chain = BlockChain(engine, self.solver, weights, list(zip(self.couplings, coupled, strict=True)))
+        chain = AugmentedGenerator(engine, self.solver, weights, list(zip(self.couplings, coupled, strict=True)))
         blocks = [engine.contract(self.start, Product.RIGHT, chain.one, start) for start in starts]
 
         xp, subchain, features = engine.xp, self.subchain, self._features

@@ -12,11 +12,11 @@ import numpy as np
 from jaxrel.linalg.arrays import Flags, Readings, Reals, Scalars, Vectors
 from jaxrel.solve.transient import effort
 from jaxrel.solve.transient.accuracy import Accuracy, Demand, Ledger
-from jaxrel.solve.transient.blocks import BlockChain, Blocks, Reader
+from jaxrel.solve.transient.blocks import AugmentedGenerator, Blocks, Reader
 from jaxrel.solve.transient.control import control_for
+from jaxrel.solve.transient.faber import ONLY_DECAYING, TimeStep, rational_step, tree_where
 from jaxrel.solve.transient.periods import SMOOTH, is_smooth
-from jaxrel.solve.transient.plain import plain_step
-from jaxrel.solve.transient.series import ONLY_DECAYING, TimeStep, chosen, rational_step
+from jaxrel.solve.transient.uniformisation import plain_step
 
 EXTINCT = 1e-280  # a survival probability below this counts as 0
 
@@ -55,7 +55,7 @@ class _StepPlan(NamedTuple):
 
 
 def march(
-    chain: BlockChain,
+    chain: AugmentedGenerator,
     read: Reader,
     largest: Reals,
     blocks: Blocks,
@@ -92,7 +92,9 @@ def march(
 
 
 class _Stepper:
-    def __init__(self, chain: BlockChain, read: Reader, accuracy: Accuracy, start: Blocks, times: Vectors) -> None:
+    def __init__(
+        self, chain: AugmentedGenerator, read: Reader, accuracy: Accuracy, start: Blocks, times: Vectors
+    ) -> None:
         self.accuracy, self.start = accuracy, start
         self.chain, self.read, self.times, self.xp = chain, read, times, chain.engine.xp
         self.discrete, self.closed, self.count = chain.subchain.chain.discrete, chain.subchain.closed, times.shape[1]
@@ -174,7 +176,7 @@ class _Stepper:
             given_up = state.served > asked + stride.covered.sum(axis=1, keepdims=True)
             doubtful |= taken & given_up & self.accuracy.extinction_is_doubtful(state.ledger)
         state = self.chain.engine.when(
-            doubtful, lambda: chosen(xp, doubtful, self.begin(doubtful)._replace(turns=state.turns), state), state
+            doubtful, lambda: tree_where(xp, doubtful, self.begin(doubtful)._replace(turns=state.turns), state), state
         )
         return self._smoothed(state, going & ~doubtful) if self.discrete else state, seen[:, :, 1:]
 
@@ -233,7 +235,7 @@ class _Stepper:
             tolerance = self.control.tolerance * share * (1.0 if self.closed else self.control.open_share)
             offsets = xp.where(rational, stride.offsets, 1.0)
             new = rational_step(chain, self.read, demand._replace(offsets=offsets), rational, tolerance)
-            return chosen(xp, rational, new, old)
+            return tree_where(xp, rational, new, old)
 
         blank = xp.zeros((len(sizes), 2, stride.offsets.shape[1], *state.totals.shape[2:]))
         old = TimeStep(state.blocks, blank, stride.going, sizes, chain.one, state.ledger)
@@ -250,7 +252,7 @@ class _Stepper:
             totals=xp.where(taken[:, None], totals, state.totals),
             recorded=state.recorded + served,
             served=self._unless_extinct(blocks, state.served + served),
-            ledger=chosen(xp, taken, step.ledger, state.ledger),
+            ledger=tree_where(xp, taken, step.ledger, state.ledger),
         )
 
     def _unless_extinct(self, blocks: Blocks, served: Vectors) -> Vectors:
@@ -276,7 +278,7 @@ class _Stepper:
         def test() -> tuple[Flags, Ledger]:
             sizes = xp.maximum(state.sizes * self._unit(state), chain.norms(state.blocks))
             smooth, ledger = is_smooth(chain, self.read, self._demand(state, sizes, 0 * one, one < 0, one))
-            return state.smooth | (unsure & smooth), chosen(xp, unsure & smooth, ledger, state.ledger)
+            return state.smooth | (unsure & smooth), tree_where(xp, unsure & smooth, ledger, state.ledger)
 
         smooth, ledger = chain.engine.when(unsure, test, (state.smooth, state.ledger))
         return state._replace(smooth=smooth, ledger=ledger)

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxrel.linalg.arrays import Flags
 from jaxrel.solve.transient.accuracy import Demand, Errors, Ledger
-from jaxrel.solve.transient.blocks import BlockChain, Reader
+from jaxrel.solve.transient.blocks import AugmentedGenerator, Reader
 
 SMOOTH = 0.4  # radians per step, above which a smooth law has no oscillation
 
@@ -12,7 +12,7 @@ _ORDER = 6  # of the difference that shows one
 _ROUNDING = 2e-14  # a difference this small, in the 1-norm, shows none
 
 
-def is_smooth(chain: BlockChain, read: Reader, demand: Demand) -> tuple[Flags, Ledger]:
+def is_smooth(chain: AugmentedGenerator, read: Reader, demand: Demand) -> tuple[Flags, Ledger]:
     """Whether a high difference of the law, its decay aside, is down to rounding; and the ledger with what is left."""
     engine, blocks, stay = chain.engine, demand.blocks, -0.5 * chain.leaving
     matrix = chain.jump_matrix(len(blocks), 0.5, stay, read)

@@ -14,7 +14,7 @@ from jaxrel.core.symbolic.segments import segment_sums
 from jaxrel.linalg.operators import Linear, Operator, runs
 from jaxrel.linalg.subchains.subchain import Subchain
 from jaxrel.solve.transient.blocks import Coupling
-from jaxrel.solve.transient.plain import STAY_ROUNDING
+from jaxrel.solve.transient.uniformisation import STAY_ROUNDING
 
 _BLOCK = 7  # the powers that the Paterson-Stockmeyer scheme keeps
 _TERMS = _BLOCK**2  # of uniformisation over a time with at most one jump on average, for a tail below 1e-60

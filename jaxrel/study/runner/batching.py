@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxrel.core.backends import unoptimised_options
 from jaxrel.distributions.fixed import STAND_INS
 from jaxrel.evaluate.measures.calendar import calendar_work
-from jaxrel.evaluate.measures.prepared import Prepared
+from jaxrel.evaluate.measures.solver_cache import Prepared
 from jaxrel.evaluate.system import System
 from jaxrel.linalg.cpu.lanes import LANES
 from jaxrel.linalg.cpu.threads import threads

@@ -16,8 +16,8 @@ from jaxrel.core.version import __version__
 from jaxrel.store.parts import Rows
 from jaxrel.study.designs.listing import Batch
 from jaxrel.study.runner.best import FinalTask, T
-from jaxrel.study.runner.roll import Roll
 from jaxrel.study.runner.tasks import BatchShape, Bench, StructureTask
+from jaxrel.study.runner.worker_status import Roll
 
 CONNECT_SECONDS = 10
 _RECOUNT_SECONDS = 1.0

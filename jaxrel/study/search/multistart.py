@@ -11,8 +11,8 @@ from jaxrel.study.search.box import Box
 from jaxrel.study.search.custom import CustomStage
 from jaxrel.study.search.descent import Descent
 from jaxrel.study.search.point import Optimum, Point, Search, Verdict, serve
+from jaxrel.study.search.ranking import Grade, best_search, of_search
 from jaxrel.study.search.screening import Screen
-from jaxrel.study.search.standing import Grade, best_search, of_search
 
 Function = Callable[[jax.Array, Any], tuple[jax.Array, Any]]
 Evaluate = Callable[[tuple[Any, Any]], tuple[Any, tuple[Any, Any]]]

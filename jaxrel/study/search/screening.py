@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrel.study.search.box import Box
-from jaxrel.study.search.standing import Grade, Standing, of_points
+from jaxrel.study.search.ranking import Grade, Standing, of_points
 
 POINTS_PER_DECADE = 3  # the ages at which replacement beats running to failure span about a decade
 LEAST_ON_A_LINE = 12

@@ -9,8 +9,8 @@ import numpy as np
 from jaxrel.chain.calendar import Fold, folds
 from jaxrel.evaluate.catalogue import DOWN
 from jaxrel.evaluate.measures.calendar import period_of
+from jaxrel.evaluate.measures.composed.batches import Composed
 from jaxrel.evaluate.measures.composed.parts import added, earned, fastest_rate, multiplied, products, read_period
-from jaxrel.evaluate.measures.composed.prepared import Composed
 from jaxrel.evaluate.measures.composed.quadrature import Occasions, integrate
 from jaxrel.evaluate.measures.design import Design
 from jaxrel.evaluate.measures.readout import Readout

@@ -5,11 +5,11 @@ from collections.abc import Collection, Sequence
 import jax
 
 from jaxrel.evaluate.measures.calendar import prefers_dense
+from jaxrel.evaluate.measures.composed.batches import Composed
 from jaxrel.evaluate.measures.composed.long_run import composed_means
-from jaxrel.evaluate.measures.composed.prepared import Composed
 from jaxrel.evaluate.measures.composed.transient import composed_transient
 from jaxrel.evaluate.measures.design import Design
-from jaxrel.evaluate.measures.prepared import Prepared
+from jaxrel.evaluate.measures.solver_cache import Prepared
 from jaxrel.evaluate.measures.stationary import stationary_measures
 from jaxrel.evaluate.measures.transient import transient_measures
 from jaxrel.evaluate.rows import Rows

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxrel.chain.independent.composition import OUTAGE
 from jaxrel.evaluate.catalogue import DOWN
+from jaxrel.evaluate.measures.composed.batches import Composed
 from jaxrel.evaluate.measures.composed.diagram import system_state
-from jaxrel.evaluate.measures.composed.prepared import Composed
 from jaxrel.evaluate.measures.design import Design
 from jaxrel.evaluate.measures.means import by_complements
 from jaxrel.evaluate.measures.readout import Readout

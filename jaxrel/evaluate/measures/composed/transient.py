@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxrel.core.symbolic.tape import operand
 from jaxrel.evaluate.catalogue import DOWN, SURVIVAL
+from jaxrel.evaluate.measures.composed.batches import Composed
 from jaxrel.evaluate.measures.composed.parts import added, earned, fastest_rate, multiplied, products, read_period
-from jaxrel.evaluate.measures.composed.prepared import Composed
 from jaxrel.evaluate.measures.composed.quadrature import Occasions, integrate
 from jaxrel.evaluate.measures.design import Design
 from jaxrel.evaluate.measures.transient import accumulated, transient_measures

@@ -86,11 +86,11 @@ class Elimination:
 
     def substitution(self, which: Direction, places: Indices) -> Substitution:
         """One triangular solve, for factors whose entries are at these places in the store."""
-        size, (on_row, forward) = len(self.order), which.value
+        size, (transpose, forward) = len(self.order), which.value
         rows, columns = self.fill.rows, self.fill.columns
-        triangle = columns > rows if on_row == forward else columns < rows
+        triangle = columns > rows if transpose == forward else columns < rows
         entries = np.flatnonzero(triangle & (rows < size) & (columns < size))
-        out, sources = (columns[entries], rows[entries]) if on_row else (rows[entries], columns[entries])
+        out, sources = (columns[entries], rows[entries]) if transpose else (rows[entries], columns[entries])
         order, starts = runs(out if forward else size - 1 - out, size)
         states = self.order if forward else self.order[::-1].copy()
         return Substitution(starts, places[entries[order]], self.order[sources[order]], states)
@@ -106,14 +106,14 @@ class Elimination:
 
 
 @doing("planning the elimination")
-def plan_elimination(rates: Sparse, weights: int, last: int | None, thorough: bool, work: int) -> Elimination | None:
+def plan_elimination(rates: Sparse, weights: int, last: int | None, many_solves: bool, work: int) -> Elimination | None:
     """Plan a direct solve with the state `last` eliminated last, or return None if its factors would be too large."""
     size = rates.shape[0] - 1
     edges = _edges(rates)
     if len(edges) > limits.MAX_FILL:
         return None
     inner = edges.take((edges.rows < size) & (edges.columns < size))
-    if (order := elimination_order(size, inner.rows, inner.columns, last, thorough, work)) is None:
+    if (order := elimination_order(size, inner.rows, inner.columns, last, many_solves, work)) is None:
         return None
     return plan_in_order(rates, weights, order)
 

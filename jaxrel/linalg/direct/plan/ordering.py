@@ -22,12 +22,12 @@ _1, _6, _63 = np.uint64(1), np.uint64(6), np.uint64(63)
 
 
 def elimination_order(
-    size: int, sources: Indices, targets: Indices, last: int | None, thorough: bool, work: int
+    size: int, sources: Indices, targets: Indices, last: int | None, many_solves: bool, work: int
 ) -> np.ndarray | None:
     """Order the states of a graph without repeated edges, or give up as soon as the factors look too large, or
     to take more multiply-adds than `work`.
 
-    A `thorough` order saves about a seventh of the work of each solve, and takes as long as twenty more to find.
+    A `many_solves` order saves about a seventh of the work of each solve, and takes as long as twenty more to find.
     """
     budget = np.array([limits.MAX_FILL, min(work, limits.MAX_MULTIPLY_ADDS)])
     if work < limits.MAX_MULTIPLY_ADDS:
@@ -35,9 +35,9 @@ def elimination_order(
             return None
         # On a wide chain a quick order finds out in a tenth of the time.
         lenient = (_MOST_SAVED * budget).astype(np.int64)
-        if thorough and size > 3 * _FIRST_TRIAL and _order(size, sources, targets, last, False, lenient) is None:
+        if many_solves and size > 3 * _FIRST_TRIAL and _order(size, sources, targets, last, False, lenient) is None:
             return None
-    return _order(size, sources, targets, last, thorough, budget)
+    return _order(size, sources, targets, last, many_solves, budget)
 
 
 def _first_states_overrun(size: int, sources: Indices, targets: Indices, work: int) -> bool:
@@ -54,7 +54,7 @@ def _first_states_overrun(size: int, sources: Indices, targets: Indices, work: i
 
 
 def _order(
-    size: int, sources: Indices, targets: Indices, last: int | None, thorough: bool, budget: np.ndarray
+    size: int, sources: Indices, targets: Indices, last: int | None, many_solves: bool, budget: np.ndarray
 ) -> np.ndarray | None:
     late = np.zeros(size, bool)
     if size > 2 * _BIT_MATRIX:
@@ -77,7 +77,7 @@ def _order(
     rest = np.flatnonzero(~late & (step == size))
     number, bits = np.zeros(size, np.uint64), np.zeros((2, len(rest), len(rest) // 64 + 1), np.uint64)
     number[rest] = np.arange(len(rest))
-    step[rest] = size + _by_bits(number[sources], number[targets], bits, budget, thorough)
+    step[rest] = size + _by_bits(number[sources], number[targets], bits, budget, many_solves)
     return np.lexsort((step, np.arange(size) == last, late)) if budget.min() >= 0 else None
 
 
@@ -169,10 +169,10 @@ def _new_edges(bits: np.ndarray, pivot: int, work: np.ndarray) -> int:
 
 
 @compiled
-def _by_bits(sources: Indices, targets: Indices, bits: np.ndarray, budget: np.ndarray, thorough: bool) -> np.ndarray:
+def _by_bits(sources: Indices, targets: Indices, bits: np.ndarray, budget: np.ndarray, many_solves: bool) -> np.ndarray:
     """Number all the states. `bits[0, v]` comes to hold v's successors, and `bits[1, v]` its predecessors.
 
-    A state's score is its Markowitz cost or, if `thorough`, mostly the edges that it adds less those that it removes.
+    A state's score is its Markowitz cost or, if `many_solves`, mostly the edges that it adds less those that it removes.
     Counting the added edges is slow, so it is left until a state would win without them.
     """
     size = bits.shape[1]
@@ -181,7 +181,7 @@ def _by_bits(sources: Indices, targets: Indices, bits: np.ndarray, budget: np.nd
     scores, floors = np.full((bits.shape[2], 64), never), np.full(bits.shape[2], never)  # no score is below its floor
 
     def rescore(state: Any, added: Any) -> None:
-        score = degree[0, state] * degree[1, state] + 30 * thorough * (added - degree[0, state] - degree[1, state])
+        score = degree[0, state] * degree[1, state] + 30 * many_solves * (added - degree[0, state] - degree[1, state])
         scores[state >> 6, state & 63], floors[state >> 6] = score, min(floors[state >> 6], score)
 
     for edge in range(len(sources)):
@@ -197,7 +197,7 @@ def _by_bits(sources: Indices, targets: Indices, bits: np.ndarray, budget: np.nd
         outward, inward = np.int64(degree[0, pivot]), np.int64(degree[1, pivot])
         if floors[block] < scores[block, pivot & 63]:
             floors[block] = scores[block, pivot & 63]
-        elif thorough and not counted[pivot]:
+        elif many_solves and not counted[pivot]:
             counted[pivot] = True
             most = min(int(outward * inward), 10**7)  # which keeps a score within 32 bits
             rescore(pivot, _new_edges(bits, pivot, work) if most < _WORTH_COUNTING else most)

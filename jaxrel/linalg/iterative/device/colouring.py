@@ -61,13 +61,13 @@ class Colouring:
         self.classes = self.stages[(kept >= len(plan.kinds)) & (kept < 2 * len(plan.kinds))]
         self._steps: dict[bool, Steps] = {}
 
-    def steps(self, on_row: bool) -> Steps:
+    def steps(self, transpose: bool) -> Steps:
         """For a row vector, each state reads the moves into it. For a column it reads those out, in reverse order."""
-        if on_row not in self._steps:
+        if transpose not in self._steps:
             moves, colours = self._moves, self._colours
-            ends = (moves.columns, moves.rows, colours) if on_row else (moves.rows, moves.columns, -colours)
-            self._steps[on_row] = _steps(*ends, self._which, len(self.weights) - 1)
-        return self._steps[on_row]
+            ends = (moves.columns, moves.rows, colours) if transpose else (moves.rows, moves.columns, -colours)
+            self._steps[transpose] = _steps(*ends, self._which, len(self.weights) - 1)
+        return self._steps[transpose]
 
 
 def _steps(owners: Indices, others: Indices, colours: Indices, rates: Indices, no_rate: int) -> Steps:

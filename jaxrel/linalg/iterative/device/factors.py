@@ -47,8 +47,8 @@ class DeviceSweeps(SweptFactors):
         self.rates = colouring.coefficients[:, None] * take(weights[0], colouring.weights)
         self.leaving, self.ending = by_state(subchain.leaving), by_state(subchain.exits)
 
-    def resolve(self, vectors: Sequence[Vectors], on_row: bool) -> list[Vectors]:
-        if not on_row:
+    def solve(self, vectors: Sequence[Vectors], transpose: bool) -> list[Vectors]:
+        if not transpose:
             return [vector * np.nan for vector in vectors]
         parts = jnp.stack([jnp.maximum(sign * vector[0], 0.0) for vector in vectors for sign in (1, -1)])
         times = lax.map(self._solve, parts)
@@ -100,12 +100,12 @@ class DeviceSweeps(SweptFactors):
             means += inside * (times * reward).sum(axis=0) / (times.sum(axis=0) + 1e-300)
         return means
 
-    def _fed(self, on_row: bool, own: jax.Array, others: jax.Array) -> jax.Array:
+    def _fed(self, transpose: bool, own: jax.Array, others: jax.Array) -> jax.Array:
         """`own`, with what the moves bring from the `others`, which are 0 within the stage."""
-        return own if len(self.colouring.stages) == 1 else own + self._moves(on_row).product(others)
+        return own if len(self.colouring.stages) == 1 else own + self._moves(transpose).product(others)
 
-    def _moves(self, on_row: bool) -> Moves:
-        return Moves(self.colouring.steps(on_row), self.rates)
+    def _moves(self, transpose: bool) -> Moves:
+        return Moves(self.colouring.steps(transpose), self.rates)
 
     def _stage(self, number: jax.Array | np.integer) -> Stage:
         inside = (device_table(self.colouring.stage) == number).astype(float)[:, None]

@@ -11,8 +11,8 @@ import numpy as np
 from jaxrel.linalg.arrays import Flags, Scalars, Vectors
 from jaxrel.linalg.engine import PartialSum
 from jaxrel.solve.transient.accuracy import Demand, Errors
-from jaxrel.solve.transient.blocks import BlockChain, Reader
-from jaxrel.solve.transient.series import TimeStep
+from jaxrel.solve.transient.blocks import AugmentedGenerator, Reader
+from jaxrel.solve.transient.faber import TimeStep
 
 STAY_ROUNDING = 2e-15  # a chance of staying put that is only what rounding leaves of 1 less the moves
 
@@ -33,7 +33,9 @@ def most_terms(mean: Any) -> Any:
     return mean + _FARTHEST_TAIL[0] * mean**0.5 + _FARTHEST_TAIL[1]
 
 
-def plain_step(chain: BlockChain, read: Reader, demand: Demand, wanted: Flags, rate: Scalars, longest: int) -> TimeStep:
+def plain_step(
+    chain: AugmentedGenerator, read: Reader, demand: Demand, wanted: Flags, rate: Scalars, longest: int
+) -> TimeStep:
     """Jump at `rate`, on average at most `longest` times.
 
     A state that is many jumps away needs that many terms, however small their weights, so they go on until the `demand`

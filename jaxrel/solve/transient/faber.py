@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxrel.linalg.arrays import Flags, Readings, Scalars, Vectors
 from jaxrel.solve.transient.accuracy import Demand, Errors, Ledger
-from jaxrel.solve.transient.blocks import BlockChain, Blocks, Guard, Reader
+from jaxrel.solve.transient.blocks import AugmentedGenerator, Blocks, Guard, Reader
 
 STRETCH = 28.0  # a rational step is this many times the time constant of its resolvent
 ONLY_DECAYING = 1e-9  # a law whose shape changes less than this keeps its rate of decay
@@ -51,7 +51,7 @@ class _Sums(NamedTuple):
     ledger: Ledger
 
 
-def chosen(xp: Any, flags: Flags, new: Any, old: Any) -> Any:
+def tree_where(xp: Any, flags: Flags, new: Any, old: Any) -> Any:
     """For each design, one or the other of two like nests of arrays."""
 
     def choose(x: Any, y: Any) -> Any:
@@ -60,7 +60,9 @@ def chosen(xp: Any, flags: Flags, new: Any, old: Any) -> Any:
     return jax.tree.map(choose, new, old)
 
 
-def rational_step(chain: BlockChain, read: Reader, demand: Demand, wanted: Flags, tolerance: Scalars) -> TimeStep:
+def rational_step(
+    chain: AugmentedGenerator, read: Reader, demand: Demand, wanted: Flags, tolerance: Scalars
+) -> TimeStep:
     """Expand the step in Faber polynomials of the resolvent (I - Q h / STRETCH)⁻¹, for the designs that are `wanted`.
 
     The resolvent maps every decay rate into [0, 1], so the number of terms does not depend on how stiff the chain is.
@@ -70,7 +72,7 @@ def rational_step(chain: BlockChain, read: Reader, demand: Demand, wanted: Flags
     engine, xp, blocks, offsets = chain.engine, chain.engine.xp, demand.blocks, demand.offsets
     shift = STRETCH / offsets.max(axis=1, keepdims=True)
     factors = chain.solver.factorise(engine, chain.weights, shift)
-    solved = chain.resolve(factors, shift, blocks, engine.when)
+    solved = chain.solve(factors, shift, blocks, engine.when)
     # An open subchain's decay is taken out, so that a small probability of survival keeps its digits.
     gain = shift if chain.subchain.closed else chain.mass(blocks) / chain.mass(solved)
     kept, constant, coefficients = _expansion(xp, offsets, gain, gain - shift, chain.subchain.chain.discrete)
@@ -93,7 +95,7 @@ def rational_step(chain: BlockChain, read: Reader, demand: Demand, wanted: Flags
     def advance(guard: Guard | None, state: tuple) -> tuple:
         degree, before, term, sums = state
         recurrence = 2 * (1 + _FATNESS) * gain, -1 - _FATNESS, -_FATNESS * ((degree > 1) * 1.0 + (degree == 2))
-        return add(degree, recurrence, (chain.resolve(factors, shift, term, guard), term, before), sums)
+        return add(degree, recurrence, (chain.solve(factors, shift, term, guard), term, before), sums)
 
     def extend(state: tuple) -> tuple:
         degree, before, term, sums = chain.refined_if_needed(
@@ -108,7 +110,7 @@ def rational_step(chain: BlockChain, read: Reader, demand: Demand, wanted: Flags
             in_reading = (tail * (abs(sums.latest[0]) + abs(sums.latest[1])) + rounded)[:, None, None]
             errors = Errors([tail, tail, noise], [term, before, first], in_reading, chain.solver.absolute_error)
             met, ledger = demand.judge(errors, sums.blocks, sums.read * decayed, kept)
-            return sums.going & ~(close & met), chosen(xp, close, ledger, sums.ledger)
+            return sums.going & ~(close & met), tree_where(xp, close, ledger, sums.ledger)
 
         going, ledger = engine.unless_idle(close, judged, (sums.going, sums.ledger))
         going = going & xp.isfinite(sums.norms[0]).all(axis=1, keepdims=True)

@@ -11,7 +11,7 @@ from jaxrel.chain.independent.composition import Composition
 from jaxrel.chain.independent.templates import FIXED, Template, templates
 from jaxrel.evaluate.measures.composed.quadrature import POINTS
 from jaxrel.evaluate.measures.design import Design
-from jaxrel.evaluate.measures.prepared import Piece, Prepared
+from jaxrel.evaluate.measures.solver_cache import Piece, Prepared
 from jaxrel.evaluate.structure import Shapes, Structure, TemplateStructure
 from jaxrel.linalg.solver import Solver
 
@@ -20,10 +20,10 @@ class Batch:
     """Parts that share a template. Its measures go by the names of the first of them."""
 
     def __init__(
-        self, composition: Composition, template: Template, structure: TemplateStructure, thorough: bool
+        self, composition: Composition, template: Template, structure: TemplateStructure, many_solves: bool
     ) -> None:
         self.members, self.inputs, first = template.members, template.inputs, template.members[0]
-        self.prepared = Prepared(structure, structure.shapes, thorough)
+        self.prepared = Prepared(structure, structure.shapes, many_solves)
         own = _measures(template.chain)
         self._own = [dict(zip(_measures(composition.parts[i].chain), own, strict=True)) for i in self.members]
         self.patterns, self.changes = composition.patterns[first], composition.changes[first]
@@ -60,14 +60,14 @@ class Batch:
 class Composed(Prepared):
     """Its own chain is only the composition's outline."""
 
-    def __init__(self, structure: Structure, shapes: Shapes, thorough: bool) -> None:
-        super().__init__(structure, shapes, thorough)
+    def __init__(self, structure: Structure, shapes: Shapes, many_solves: bool) -> None:
+        super().__init__(structure, shapes, many_solves)
         composition = structure.describe(shapes).composition
         assert composition
         self.composition, self._structure = composition, structure
         alike = templates(composition.parts)
         self.batches = [
-            Batch(composition, template, TemplateStructure(structure.config, template, self.typical), thorough)
+            Batch(composition, template, TemplateStructure(structure.config, template, self.typical), many_solves)
             for template in alike
         ]
 
@@ -86,7 +86,7 @@ class Composed(Prepared):
 
     def _joint(self, until_failure: bool) -> Prepared:
         structure = self._structure.joint(until_failure)
-        return self.once(structure, lambda: Prepared(structure, self.shapes, self._thorough))
+        return self.once(structure, lambda: Prepared(structure, self.shapes, self._many_solves))
 
     def pieces(self, stationary: Sequence[str] = (), transient: Sequence[str] = ()) -> list[Piece]:
         found: list[Piece] = []
@@ -99,7 +99,7 @@ class Composed(Prepared):
         long_run, timed = ([n for n in names if self.catalogue.needs_joint(n)] for names in (stationary, transient))
         return found + ([(self.joint([*long_run, *timed]), 1, long_run, timed)] if long_run or timed else [])
 
-    def held(self, stationary: Sequence[str], transient: Sequence[str], times: int) -> int:
+    def workspace_size(self, stationary: Sequence[str], transient: Sequence[str], times: int) -> int:
         diagram, nodes = self.composition.diagram, POINTS if transient or self.chain.occasions else 1
         diagrams = diagram.children[..., 0].size + diagram.contrasts[0].size + diagram.pairs[0].size
         parts = sum(
@@ -121,5 +121,5 @@ def _measures(chain: Chain) -> list[str]:
     ]
 
 
-def prepare(structure: Structure, shapes: Shapes, thorough: bool) -> Prepared:
-    return (Composed if structure.describe(shapes).composition else Prepared)(structure, shapes, thorough)
+def prepare(structure: Structure, shapes: Shapes, many_solves: bool) -> Prepared:
+    return (Composed if structure.describe(shapes).composition else Prepared)(structure, shapes, many_solves)

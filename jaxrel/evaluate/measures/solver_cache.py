@@ -29,8 +29,8 @@ _UNFACTORED = limits.MAX_FORMED_ENTRIES // limits.MAX_DIRECT_ENTRIES  # a chain 
 class Prepared:
     """What every design shares that varies the inputs in `shapes`."""
 
-    def __init__(self, structure: Structure, shapes: tuple, thorough: bool) -> None:
-        self._thorough = thorough
+    def __init__(self, structure: Structure, shapes: tuple, many_solves: bool) -> None:
+        self._many_solves = many_solves
         self.shapes, self.tape, self.chain, self.timetable, composition = structure.describe(shapes)
         self.composed, self._value = composition is not None, structure.value
         self.catalogue: Catalogue = structure.measures
@@ -54,7 +54,7 @@ class Prepared:
 
         def make() -> Solver:
             method = self._config.sections.solver_method
-            solver = choose_solver(self.chain, passage, self._moves, self.typical, self._thorough, method)
+            solver = choose_solver(self.chain, passage, self._moves, self.typical, self._many_solves, method)
             solver.sees_repeats = bool(self.cost_only)
             return solver
 
@@ -68,7 +68,7 @@ class Prepared:
         """The chains that are solved for these measures."""
         return [(self, 1, stationary, transient)]
 
-    def held(self, stationary: Sequence[str], transient: Sequence[str], times: int) -> int:
+    def workspace_size(self, stationary: Sequence[str], transient: Sequence[str], times: int) -> int:
         """About how many numbers one design needs to put the `pieces` together."""
         return 0
 

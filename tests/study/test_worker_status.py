@@ -1,6 +1,6 @@
 """Workers that pause or leave are named, once each."""
 
-from jaxrel.study.runner.roll import Roll
+from jaxrel.study.runner.worker_status import Roll
 
 RUNNING, PAUSED = {"status": "running"}, {"status": "paused", "memory_limit": 250_000_000}
 

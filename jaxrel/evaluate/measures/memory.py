@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from jaxrel.evaluate.catalogue import BREAK_EVEN
 from jaxrel.evaluate.measures.calendar import calendar_numbers
-from jaxrel.evaluate.measures.prepared import Prepared
+from jaxrel.evaluate.measures.solver_cache import Prepared
 from jaxrel.solve.gradients import GRADIENT_VECTORS
 from jaxrel.solve.long_run import PATH_VECTORS
 from jaxrel.solve.transient.evolution import MARCH_VECTORS
@@ -14,7 +14,7 @@ def numbers_per_design(
     prepared: Prepared, stationary: Sequence[str], transient: Sequence[str], times: int, gradients: int, on_device: bool
 ) -> int:
     """An upper estimate, over all the chains that are solved for these measures."""
-    return (1 + gradients) * prepared.held(stationary, transient, times) + sum(
+    return (1 + gradients) * prepared.workspace_size(stationary, transient, times) + sum(
         copies * _of_one_chain(piece, long_run, timed, times, gradients, on_device)
         for piece, copies, long_run, timed in prepared.pieces(stationary, transient)
     )
