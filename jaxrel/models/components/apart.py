@@ -18,10 +18,16 @@ _DENSE_SHARE = 0.1  # of that, with a calendar: the work then grows as the cube 
 
 
 def describe_plant(plant: Plant) -> Chain | Composition:
+    """The plant as one chain or, where that is quicker or the only way, as independent chains under its diagram."""
+    return compose(plant) if is_composed(plant) else joint_chain(plant)
+
+
+def is_composed(plant: Plant) -> bool:
+    """Whether the plant's independent sets of groups are solved apart. No chain is built to find out."""
+    if len(independent_sets(plant)) == 1:
+        return False
     most = JOINT_STATES * (_DENSE_SHARE if plant.intervals() else 1)
-    if len(independent_sets(plant)) == 1 or (has_common_period(plant) and count_states(plant) <= most):
-        return joint_chain(plant)
-    return _composition(plant)
+    return not has_common_period(plant) or count_states(plant) > most
 
 
 def _joint_states(plant: Plant, until_failure: bool) -> float:
@@ -33,7 +39,8 @@ def _require_joint(plant: Plant, until_failure: bool) -> None:
     require_buildable(plant, tuple(plant.group), until_failure=until_failure)
 
 
-def _composition(plant: Plant) -> Composition:
+def compose(plant: Plant) -> Composition:
+    """One chain for each independent set of groups, and the diagram that combines them."""
     # Blocks that are written side by side stay so, which keeps the decision diagram narrow.
     rank = {name: index for index, name in enumerate(dict.fromkeys([*groups_in(plant.diagram), *plant.group]))}
     sets = sorted(independent_sets(plant), key=lambda names: min(map(rank.__getitem__, names)))
