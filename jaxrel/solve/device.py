@@ -93,3 +93,23 @@ def _distinct(rows: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     number = jnp.cumsum(fresh) - 1
     distinct = jnp.zeros_like(order).at[jnp.where(fresh, number, len(order))].set(order, mode="drop")
     return distinct, number[-1] + 1, jnp.zeros_like(number).at[order].set(number, unique_indices=True)
+
+
+def retry_failed(results: jax.Array, first: Task, second: Task, target: Target, *operands: jax.Array) -> jax.Array:
+    """The `results` of the first task, with those of the second where they have a NaN. All have a row for each design.
+
+    The failed designs are taken in slices that need no more memory than the first task did. Usually there are none.
+    """
+    designs = len(results)
+    room = slice_width(first, designs, target, False) * device_bytes(first)
+    width = min(max(room // device_bytes(second), 1), designs)
+    failed = jnp.isnan(results).any(axis=1) & jnp.isfinite(jnp.concatenate(operands, axis=1)).all(axis=1)
+    order, count = jnp.argsort(~failed), failed.sum()
+
+    def mend(number: jax.Array, results: jax.Array) -> jax.Array:
+        places = number * width + jnp.arange(width)
+        rows = take(order, jnp.minimum(places, count - 1))
+        found = run_on_device(second, target, False, *(take(each, rows) for each in operands))
+        return results.at[jnp.where(places < count, rows, designs)].set(found, mode="drop")
+
+    return lax.fori_loop(0, (count + width - 1) // width, mend, results)

@@ -1,7 +1,9 @@
 """Tasks as one JAX primitive, which batches and differentiates, and picks its back end when it is compiled."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, partial
+from itertools import accumulate, chain, compress, pairwise
 from typing import Any
 
 import jax
@@ -9,20 +11,64 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching
+from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
+from jax.sharding import PartitionSpec
 
+from jaxrel.linalg.devices import compiled_for, default_devices, describe
 from jaxrel.linalg.solver import Run, Solver
 from jaxrel.linalg.timing import device_is_quicker
-from jaxrel.solve.device import Target, run_on_device
-from jaxrel.solve.graph import without_tables
+from jaxrel.solve.device import Target, retry_failed, run_on_device
+from jaxrel.solve.gradients import Gradients
 from jaxrel.solve.host import run_on_host
 from jaxrel.solve.long_run import LongRun
-from jaxrel.solve.lowering import register, with_tables
-from jaxrel.solve.program import Program
-from jaxrel.solve.reserve import retry_failed
-from jaxrel.solve.sharding import aligned, by_shares
+from jaxrel.solve.program import EXPANSIONS, PRUNING, Body, Graph, Program, digest, replay, without_tables
+from jaxrel.solve.sharding import aligned, by_shares, unvarying
 from jaxrel.solve.task import Task
+
+
+def register(primitive: Primitive, expand: Callable[..., Any]) -> None:
+    """`expand(target, *operands, **settings)` writes the primitive out, and "backend" is among the settings."""
+    EXPANSIONS[primitive] = expand
+    mlir.register_lowering(primitive, partial(_lower, primitive, None))
+    mlir.register_lowering(primitive, partial(_lower, primitive, "cpu"), platform="cpu")
+
+
+def with_tables(equation: Any) -> Any:
+    """The equation with the tables that it needs on the default device, if this JAX would make arguments of them."""
+    settings, hoists = without_tables(equation.params), getattr(jax.config, "jax_use_simplified_jaxpr_constants", True)
+    if hoists and settings["backend"] != "cpu" and not PRUNING.value:
+        device = describe(default_devices()[0])
+        if device.float64 and (settings["backend"] == "xla" or not device.is_cpu):
+            types = tuple(unvarying(atom.aval) for atom in equation.invars)
+            _, tables = _written_out(equation.primitive, Target(device), types, **settings)
+            settings["tables"] = jax.make_jaxpr(lambda: list(map(jnp.asarray, tables)))()
+    return equation.replace(params=settings)
+
+
+@lru_cache(maxsize=4)  # what `with_tables` has traced is lowered next
+def _written_out(primitive: Primitive, target: Target, types: tuple, **settings: Any) -> tuple[Body, list[Any]]:
+    graph = Graph(target)
+    return graph.expansion(EXPANSIONS[primitive], types, settings), graph.tables
+
+
+def _lower(primitive: Primitive, platform: str | None, context: Any, *operands: Any, **settings: Any) -> Any:
+    platforms = context.platforms or context.module_context.platforms
+    device = compiled_for(platform or next(name for name in platforms if name != "cpu"))
+    if not device.is_cpu and context.module_context.lowering_parameters.for_export:
+        device = device._replace(present=False)
+    types, held, settings = tuple(map(unvarying, context.avals_in)), settings.get("tables"), without_tables(settings)
+    if held is None:
+        rule = mlir.lower_fun(partial(EXPANSIONS[primitive], Target(device), **settings), primitive.multiple_results)
+    else:
+        body, tables = _written_out(primitive, Target(device), types, **settings)
+        hoisted = {digest(table): table for table in held.consts}
+        rule = mlir.lower_fun(partial(replay, body, [hoisted.get(digest(table), table) for table in tables]))
+    plain = context.replace(avals_in=types)
+    results = rule(plain, *operands)
+    context.set_tokens_out(plain.tokens_out)
+    return results
+
 
 _CALLS = 10_000  # that a compiled function is taken to get, since nothing here can know
 
@@ -123,3 +169,85 @@ ad.primitive_jvps[_solve] = _tangent
 ad.primitive_transposes[_solve] = _transpose
 pe.dce_rules[_solve] = _drop_unused
 register(_solve, _expand)
+
+
+_gradients = Primitive("jaxrel_gradients")  # operands and results may have leading axes, for a batch
+_gradients.multiple_results = True
+
+
+def solve_gradients(task: Gradients, groups: tuple[int, ...], backend: str, *operands: jax.Array) -> list[jax.Array]:
+    """The features' sums, and then a matrix of gradients for each group of so many measures."""
+    return _gradients.bind(*aligned(operands), task=task, groups=groups, backend=backend)
+
+
+def _over_leading_axes(function: Any, operands: Any) -> Any:
+    for _ in operands[0].shape[1:]:
+        function = jax.vmap(function)
+    return function
+
+
+def _split(sums: jax.Array, gradients: jax.Array, groups: tuple[int, ...]) -> list[jax.Array]:
+    return [sums, *(gradients[first:end] for first, end in pairwise(accumulate(groups, initial=0)))]
+
+
+@_gradients.def_impl
+def _run_gradients(
+    *operands: jax.Array, task: Gradients, groups: tuple[int, ...], backend: str, **_: Any
+) -> list[jax.Array]:
+    def one(weights: jax.Array, scales: jax.Array, *start: jax.Array) -> list[jax.Array]:
+        if not groups:
+            return [solve(LongRun.sojourn(task.solver, task.readout, task.start), backend, weights, *start)]
+        sums, gradients = jnp.split(solve(task, backend, weights, scales, *start), [len(scales)])
+        return _split(sums, gradients.reshape(-1, task.width), groups)
+
+    return _over_leading_axes(one, operands)(*operands)
+
+
+@_gradients.def_abstract_eval
+def _gradients_types(
+    weights: Any, scales: Any, *others: Any, task: Gradients, groups: tuple[int, ...], **_: Any
+) -> list[Any]:
+    sharding = weights.sharding.update(spec=PartitionSpec(*weights.sharding.spec, None))
+    matrices = [weights.update(shape=(*weights.shape[:-1], count, task.width), sharding=sharding) for count in groups]
+    return [result.update(weak_type=False) for result in (scales, *matrices)]
+
+
+def _batch_gradients(operands: Any, axes: Any, **settings: Any) -> tuple[list[jax.Array], list[int]]:
+    results = _gradients.bind(*stacked(operands, axes), **without_tables(settings))
+    return results, [0] * len(results)
+
+
+def _gradients_tangent(
+    operands: Any, tangents: Any, *, task: Gradients, groups: tuple[int, ...], backend: str, **_: Any
+) -> tuple[Any, Any]:
+    """Higher derivatives are those of the same numbers as `LongRun` gives them."""
+    plain = LongRun.sojourn(task.solver, task.readout, task.start)
+
+    def twin(weights: jax.Array, scales: jax.Array, *start: jax.Array) -> list[jax.Array]:
+        sums, pull_back = jax.vjp(lambda *given: solve(plain, backend, *given), weights, *start)
+        return _split(sums, jnp.concatenate(jax.vmap(pull_back)(task.masks() * scales), axis=1), groups)
+
+    _, changes = jax.jvp(
+        _over_leading_axes(twin, operands), tuple(operands), tuple(map(ad.instantiate_zeros, tangents))
+    )
+    return solve_gradients(task, groups, backend, *operands), changes
+
+
+def _drop_unused_gradients(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    equation = rest[-1]  # newer JAX passes which inputs are live before it
+    if not any(used):
+        return [False] * len(equation.invars), None
+    task, groups = equation.params["task"], equation.params["groups"]
+    wanted = chain.from_iterable([use] * count for use, count in zip(used[1:], groups, strict=True))
+    kept = {
+        "task": replace(task, spans=tuple(compress(task.spans, wanted))),
+        "groups": tuple(compress(groups, used[1:])),
+    }
+    results = [equation.outvars[0], *compress(equation.outvars[1:], used[1:])]
+    return [True] * len(equation.invars), with_tables(equation.replace(outvars=results, params=equation.params | kept))
+
+
+batching.primitive_batchers[_gradients] = _batch_gradients
+ad.primitive_jvps[_gradients] = _gradients_tangent
+pe.dce_rules[_gradients] = _drop_unused_gradients
+register(_gradients, lambda _, *operands, **settings: _run_gradients(*operands, **settings))

@@ -36,7 +36,7 @@ def test_the_terms_of_a_transient_and_its_derivative_run_in_blocks_with_no_test(
         return lambda *given: jax.tree.map(jax.numpy.cbrt, function(*given))
 
     monkeypatch.setattr("jaxrel.solve.transient.evolution.march", traced)
-    for name in ("linalg.engine.JumpMatrix.apply", "solve.transient.blocks.AugmentedGenerator.solve"):
+    for name in ("linalg.engine.JumpMatrix.apply", "solve.transient.augmented.AugmentedGenerator.solve"):
         monkeypatch.setattr(f"jaxrel.{name}", marked(pkgutil.resolve_name(f"jaxrel.{name}")))
     with pytest.raises(StopIteration):
         jax.jit(lambda x: jax.jvp(lambda x: system.transient({"birth": x}, [1e3], ["top"]), (x,), (x,))[1]).lower(1.0)

@@ -108,7 +108,7 @@ def test_auto_takes_the_device_only_where_it_is_quicker(main_job, monkeypatch):
 @pytest.mark.parametrize(("backend", "jit"), [("cpu", jax.jit), ("auto", jaxrel.jit)])
 def test_a_program_for_a_gpu_calls_back_to_the_cpu_kernel(backend, jit, monkeypatch):
     """The solves are told that the CPU is a GPU, so what they write for one is compiled and run."""
-    monkeypatch.setattr("jaxrel.solve.lowering.compiled_for", lambda _: GPU)
+    monkeypatch.setattr("jaxrel.solve.primitive.compiled_for", lambda _: GPU)
     monkeypatch.setattr("jaxrel.solve.program.describe", lambda _: GPU)
     system, a = jaxrel.load(pumps({}), backend=backend), np.linspace(0.2, 1, 11)
 

@@ -15,7 +15,7 @@ from jaxrel.linalg.cpu.engine import CpuEngine
 from jaxrel.linalg.engine import JumpMatrix, JumpPart, PartialSum, jump_by_jump
 from jaxrel.linalg.iterative import gauss_seidel
 from jaxrel.linalg.operators import Operator, Product
-from jaxrel.solve.transient import effort, evolution, marching
+from jaxrel.solve.transient import evolution, marching
 
 PARTS = 8
 FAILURE, REPAIR = np.geomspace(1e-4, 1e-2, PARTS), np.geomspace(0.05, 20, PARTS)
@@ -90,7 +90,7 @@ def test_thousands_of_jumps_are_one_step(steps):
 
 
 def test_a_long_step_keeps_both_tails(monkeypatch):
-    monkeypatch.setattr(effort, "_FEWEST_JUMPS", 5000)
+    monkeypatch.setattr(marching, "_FEWEST_JUMPS", 5000)
     times = np.array([650.0, 1000.0, 1400.0, 2000.0])
     found = ladder(states=1001, birth=1.0).transient(times=times, measures=["top", "reliability"])
     np.testing.assert_allclose(found["top"], poisson.sf(999, times), rtol=1e-8, atol=1e-38)

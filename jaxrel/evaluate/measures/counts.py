@@ -21,9 +21,8 @@ from jaxrel.evaluate.measures.means import snapped
 from jaxrel.evaluate.measures.readout import Readout
 from jaxrel.evaluate.measures.solver_cache import TIME
 from jaxrel.linalg.operators import Linear, Operator
-from jaxrel.solve.transient.blocks import Coupling
-from jaxrel.solve.transient.evolution import Evolution
-from jaxrel.solve.transient.forward import evolve
+from jaxrel.solve.transient.augmented import Coupling
+from jaxrel.solve.transient.evolution import Evolution, evolve
 
 Pair = tuple[str, ...]
 Feed = tuple[Linear, Any]

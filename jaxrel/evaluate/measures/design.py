@@ -21,8 +21,7 @@ from jaxrel.solve.calendar.period import Period
 from jaxrel.solve.long_run import LongRun
 from jaxrel.solve.loops import TRACED, OuterEngine
 from jaxrel.solve.primitive import solve
-from jaxrel.solve.transient.evolution import Evolution
-from jaxrel.solve.transient.forward import evolve, through_jacobian
+from jaxrel.solve.transient.evolution import Evolution, evolve, through_jacobian
 
 
 class Design:

@@ -11,10 +11,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxrel.evaluate.measures.readout import Readout
 from jaxrel.linalg.operators import Operator
 from jaxrel.linalg.solver import FOREVER, NEGLIGIBLE, Solver
-from jaxrel.solve.gradient_primitive import solve_gradients
 from jaxrel.solve.gradients import Gradients
 from jaxrel.solve.long_run import LongRun
 from jaxrel.solve.loops import TRACED, OuterEngine
+from jaxrel.solve.primitive import solve_gradients
 
 Found = tuple[list[jax.Array], jax.Array]  # each group's measures, and a number that is NaN if the solver gave up
 

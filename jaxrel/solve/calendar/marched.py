@@ -5,7 +5,8 @@ with it correct what plain repetition would take hundreds of periods to settle, 
 the error. A run that ends is taken to begin again with the next period, so a long mean time keeps its digits.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import jax
@@ -13,18 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxrel.linalg.arrays import ByDesign, Vectors
+from jaxrel.linalg.engine import Engine
 from jaxrel.linalg.iterative.partition import closed_classes
 from jaxrel.linalg.operators import Linear, Operator, Product
-from jaxrel.linalg.solver import NEGLIGIBLE
+from jaxrel.linalg.solver import NEGLIGIBLE, Solver, Workload
 from jaxrel.linalg.subchains.sparse import SparseSubchain
 from jaxrel.solve.calendar.anderson import fixed_point
 from jaxrel.solve.calendar.period import CalendarQuestion, Period
-from jaxrel.solve.calendar.resolvent import Resolvent
 from jaxrel.solve.long_run import LongRun
 from jaxrel.solve.loops import TRACED, scan, while_loop
 from jaxrel.solve.primitive import solve
-from jaxrel.solve.transient.evolution import Evolution
-from jaxrel.solve.transient.forward import evolve
+from jaxrel.solve.task import Task
+from jaxrel.solve.transient.evolution import Evolution, evolve
 
 _TOLERANCE = 1e-7  # of a correction: beside each state's probability, and beyond that beside the smallest feature
 _SLOWEST = 1e-6  # the least decay in a period that the correction allows for; it magnifies rounding by the reciprocal
@@ -189,3 +191,23 @@ class MarchedPeriod(Period):
 
     def _read(self, law: jax.Array) -> jax.Array:
         return TRACED.product(self.question.readout, Product.WEIGHTS, law, jnp.ones(1))
+
+
+@dataclass(frozen=True)
+class Resolvent(Task):
+    """The operands are the weights, a shift, and a row vector to multiply by the inverse of `shift - generator`."""
+
+    solver: Solver
+
+    def workload(self, operands: Sequence[ByDesign]) -> Workload:
+        return Workload(len(operands[0]), lambda work: max(work.sojourn, work.solve))
+
+    def size(self) -> int:
+        return self.subchain.size
+
+    def workspace_size(self) -> int:
+        return 4 * self.subchain.size
+
+    def run(self, engine: Engine, *operands: Vectors) -> Vectors:
+        weights, shift, vector = operands
+        return self.solver.factorise(engine, weights, shift).solve([vector], True)[0]

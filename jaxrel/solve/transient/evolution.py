@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from jaxrel.linalg.arrays import ByDesign, Reals, Vectors
 from jaxrel.linalg.engine import Engine
 from jaxrel.linalg.operators import Operator, Product
 from jaxrel.linalg.solver import Solver, Work, Workload
+from jaxrel.solve.primitive import solve
 from jaxrel.solve.task import Task
-from jaxrel.solve.transient import effort
-from jaxrel.solve.transient.blocks import MOST_JUMPS, AugmentedGenerator, Coupling, Reader
-from jaxrel.solve.transient.control import control_for
-from jaxrel.solve.transient.marching import march
+from jaxrel.solve.transient.augmented import MOST_JUMPS, AugmentedGenerator, Coupling, Reader
+from jaxrel.solve.transient.marching import control_for, longest_plain_jumps, march, march_cost
 from jaxrel.solve.transient.squaring import Squaring
 from jaxrel.solve.transient.uniformisation import most_terms
 
@@ -60,7 +63,7 @@ class Evolution(Task):
         return int(np.prod(self.shape))
 
     def workspace_size(self) -> int:
-        chances = 6 * int(most_terms(effort.longest_plain(self.solver.work, self.subchain.chain.discrete)))
+        chances = 6 * int(most_terms(longest_plain_jumps(self.solver.work, self.subchain.chain.discrete)))
         return MARCH_VECTORS * self.copies * self.subchain.size + 4 * self.size() + chances * (min(self.times, 16) + 1)
 
     def workload(self, operands: Sequence[ByDesign]) -> Workload:
@@ -73,8 +76,8 @@ class Evolution(Task):
             return float(times[-1] * (1.0 if self.subchain.chain.discrete else rates.max(initial=0.0)))
 
         def multiply_adds(work: Work) -> float:
-            march = effort.of_march(work, min(jumps(), MOST_JUMPS), self.times, control_for(self.subchain))
-            return march * (self.copies + len(self.couplings) / 2)
+            one_copy = march_cost(work, min(jumps(), MOST_JUMPS), self.times, control_for(self.subchain))
+            return one_copy * (self.copies + len(self.couplings) / 2)
 
         return Workload(len(operands[0]), multiply_adds)
 
@@ -135,3 +138,46 @@ class Evolution(Task):
         largest = np.zeros(len(features))
         np.maximum.at(largest, terms.nodes, terms.coefficients)
         return largest * (np.isin(features, self.relative) | (features >= len(self.readout.nodes)))
+
+
+Function = Callable[..., jax.Array]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def evolve(task: Evolution, backend: str, weights: Any, times: Any, starts: list, coupled: list) -> jax.Array:
+    """Run an evolution for one design. It differentiates in forward mode only, and not by `times`."""
+    return solve(task, backend, weights, times, *starts, *coupled).reshape(task.shape)
+
+
+@evolve.defjvp
+def _evolve_tangent(task: Evolution, backend: str, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (weights, times, starts, coupled), (weight_change, _, start_changes, coupled_changes) = primals, tangents
+    couplings = [*coupled, *coupled, *coupled_changes, *[weight_change] * task.copies]
+    doubled = evolve(task.with_derivative(), backend, weights, times, starts + start_changes, couplings)
+    return evolve(task, backend, *primals), doubled[:, :, task.copies :]
+
+
+def through_jacobian(function: Function, around: Callable[[Function], Function] = lambda same: same) -> Function:
+    """Let a function of vectors that has only forward mode take both modes, by forming its Jacobian.
+
+    `around` wraps the function and each of its Jacobians, and is itself never differentiated.
+    """
+    wrapped = jax.custom_jvp(around(function))
+
+    def tangent(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+        live = [place for place, change in enumerate(tangents) if not isinstance(change, SymbolicZero)]
+        cuts = np.cumsum([len(primals[place]) for place in live])[:-1]
+
+        def jacobian(*arguments: jax.Array) -> jax.Array:
+            def of_live(joined: jax.Array) -> jax.Array:
+                return function(
+                    *(dict(enumerate(arguments)) | dict(zip(live, jnp.split(joined, cuts), strict=True))).values()
+                )
+
+            return jax.jacfwd(of_live)(jnp.concatenate([arguments[place] for place in live]))
+
+        direction = jnp.concatenate([tangents[place] for place in live])
+        return wrapped(*primals), (through_jacobian(jacobian, around)(*primals) * direction).sum(axis=-1)
+
+    wrapped.defjvp(tangent, symbolic_zeros=True)
+    return wrapped

@@ -11,12 +11,11 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxrel.linalg.arrays import Flags, Readings, Scalars, Vectors
-from jaxrel.solve.transient.accuracy import Demand, Errors, Ledger
-from jaxrel.solve.transient.blocks import AugmentedGenerator, Blocks, Guard, Reader
+from jaxrel.solve.transient.augmented import AugmentedGenerator, Blocks, Guard, Reader
+from jaxrel.solve.transient.error_control import Demand, Errors, Ledger, TimeStep, tree_where
 
 STRETCH = 28.0  # a rational step is this many times the time constant of its resolvent
 ONLY_DECAYING = 1e-9  # a law whose shape changes less than this keeps its rate of decay
@@ -33,15 +32,6 @@ _ELLIPSE = (1 + (_CIRCLE + _FATNESS / _CIRCLE) / (1 + _FATNESS)) / 2
 _PHASES = np.exp(-0.5j * np.pi * np.arange(_SAMPLES) / _SAMPLES) / _SAMPLES
 
 
-class TimeStep(NamedTuple):
-    blocks: Blocks
-    read: Readings
-    accurate: Flags
-    sizes: Vectors  # how large each block has been
-    relative_change: Scalars  # how much the resolvent changes the blocks, beside their sizes; NaN if a solve failed
-    ledger: Ledger
-
-
 class _Sums(NamedTuple):
     blocks: Blocks
     read: Readings
@@ -49,15 +39,6 @@ class _Sums(NamedTuple):
     latest: tuple[Vectors, Vectors]  # their readouts
     going: Flags
     ledger: Ledger
-
-
-def tree_where(xp: Any, flags: Flags, new: Any, old: Any) -> Any:
-    """For each design, one or the other of two like nests of arrays."""
-
-    def choose(x: Any, y: Any) -> Any:
-        return xp.where(flags.reshape(len(flags), *[1] * (x.ndim - 2), -1), x, y)
-
-    return jax.tree.map(choose, new, old)
 
 
 def rational_step(

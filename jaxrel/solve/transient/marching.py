@@ -5,18 +5,18 @@ itself for a mode that has died. So steps grow by a bounded factor: each frequen
 through the range in which it spoils the error estimate, and holds the steps short for as long as it lasts.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxrel.linalg.arrays import Flags, Readings, Reals, Scalars, Vectors
-from jaxrel.solve.transient import effort
-from jaxrel.solve.transient.accuracy import Accuracy, Demand, Ledger
-from jaxrel.solve.transient.blocks import AugmentedGenerator, Blocks, Reader
-from jaxrel.solve.transient.control import control_for
-from jaxrel.solve.transient.faber import ONLY_DECAYING, TimeStep, rational_step, tree_where
-from jaxrel.solve.transient.periods import SMOOTH, is_smooth
-from jaxrel.solve.transient.uniformisation import plain_step
+from jaxrel.linalg.solver import Work
+from jaxrel.linalg.subchains.subchain import Subchain
+from jaxrel.solve.transient.augmented import AugmentedGenerator, Blocks, Reader
+from jaxrel.solve.transient.error_control import Accuracy, Demand, Errors, Ledger, TimeStep, tree_where
+from jaxrel.solve.transient.faber import ONLY_DECAYING, STRETCH, rational_step
+from jaxrel.solve.transient.uniformisation import plain_step, usual_terms
 
 EXTINCT = 1e-280  # a survival probability below this counts as 0
 
@@ -25,6 +25,74 @@ _TOTALS_ONLY = np.array([0.0, 1.0]).reshape(2, 1, 1, 1)
 _MOST_FORCED_JUMPS = 1e6  # for a design that its solver cannot serve
 # A survival that is small, and fell by some e-folds in the last step, is given up if many more will follow.
 _DOOMED_BELOW, _DOOMED_FALL, _DOOMED_E_FOLDS = 1e-3, 1.5, 1500
+
+# The model of cost, in a solver's multiply-adds.
+_PER_JUMP = 0.7, 500  # products, as the rates of a jump are in the cache; and multiply-adds for its Poisson chances
+_PER_TERM = 1.5, 4.0  # of a rational step: solves, as their factors are not; and products for its sums and checks
+_TERMS = 36  # of a usual rational step
+_FEWEST_JUMPS, _FEWEST_DISCRETE = 48, 111  # that are always plain
+_SHORT = 127  # jumps, which are too few to be worth a finer choice
+_MOST_JUMPS = 8192  # in one plain step, whose Poisson tail then adds only a twelfth
+
+# The test for short periods in discrete time.
+SMOOTH = 0.4  # radians per step, above which a smooth law has no oscillation
+
+_ORDER = 6  # of the difference that shows one
+_ROUNDING = 2e-14  # a difference this small, in the 1-norm, shows none
+
+
+class StepControl(NamedTuple):
+    """Every number that decides the length of a step, and with it the accuracy."""
+
+    tolerance: float  # of a step, in the 1-norm; less for one that is short beside the time so far
+    growth: float  # the most that a step may be of the longest so far
+    radians: float  # the most that an oscillation may turn in the first rational step
+    least_share: float = 0.003  # of the tolerance, which even the shortest step gets
+    open_share: float = 0.1  # of the tolerance, where the error is relative to a survival
+    shrink: float = 3.0  # divides a step that failed
+    plain_shrink: float = 1.5  # divides the longest plain step, when its terms did not reach far enough
+    growth_after_failure: float = 1.3
+    growth_recovery: float = 1.15  # multiplies the growth at each step that succeeds
+    plain_recovery: float = 1.2  # multiplies the allowed length at each plain step, so rational ones are tried again
+    at_rest: float = 1e-11  # a law that changes less than this hides no oscillation
+    span: float = 3.0  # the latest time that a rational step serves, over the soonest
+    shortest_discrete: float = 127.0  # steps; the expansion leaves out modes that outlast fewer
+    e_folds: float = 23.0  # after which a mode is below the tolerance
+
+
+# Round a cycle of up to 30 phases, or 14 steps, any oscillation that a step can overlook dies within it.
+_SHALLOW, _DEEP = StepControl(1e-10, 16.0, 8 * STRETCH), StepControl(1e-11, 3.0, 2 * STRETCH)
+_SHALLOW_PHASES, _SHALLOW_STEPS = 30, 14
+
+
+def control_for(subchain: Subchain) -> StepControl:
+    return _DEEP if subchain.depth > (_SHALLOW_STEPS if subchain.chain.discrete else _SHALLOW_PHASES) else _SHALLOW
+
+
+def break_even_jumps(work: Work) -> float:
+    """The jumps that cost as much as one rational step."""
+    return max(_rational_cost(work) / _jump_cost(work), _FEWEST_JUMPS)
+
+
+def longest_plain_jumps(work: Work, discrete: bool) -> int:
+    """The mean number of jumps in the longest plain step."""
+    return int(min(max(break_even_jumps(work), _FEWEST_DISCRETE * discrete), _MOST_JUMPS))
+
+
+def march_cost(work: Work, jumps: float, times: int, control: StepControl) -> float:
+    """For one copy, until the last of the `times`, which is this many `jumps` away."""
+    first = math.sqrt(jumps / (2 * control.e_folds)) * control.radians  # as the bound on oscillations allows
+    steps = max(1 + math.log(max(jumps / max(first, 1), 1), control.growth), min(times, jumps / break_even_jumps(work)))
+    # A solver may ask what the factorisations alone come to.
+    return min(usual_terms(jumps) * _jump_cost(work) if work.product else math.inf, steps * _rational_cost(work))
+
+
+def _jump_cost(work: Work) -> float:
+    return _PER_JUMP[0] * work.product + _PER_JUMP[1]
+
+
+def _rational_cost(work: Work) -> float:
+    return work.sojourn + _TERMS * (_PER_TERM[0] * work.solve + _PER_TERM[1] * work.product)
 
 
 class _Progress(NamedTuple):
@@ -102,10 +170,10 @@ class _Stepper:
         slowest = 1 / self.xp.where(self.last > 0, self.last, 1.0)
         self.rate = chain.one if self.discrete else self.xp.maximum(self.fastest, slowest)
         self.control, work = control_for(chain.subchain), chain.solver.work
-        self.most_jumps = effort.longest_plain(work, self.discrete)
-        break_even = max(effort.break_even(work), self.control.shortest_discrete * self.discrete)
+        self.most_jumps = longest_plain_jumps(work, self.discrete)
+        break_even = max(break_even_jumps(work), self.control.shortest_discrete * self.discrete)
         self.longest_plain, self.shortest_rational = self.most_jumps / self.rate, break_even / self.rate
-        self.shortest_early = max(break_even / self.control.span, min(break_even, effort.SHORT)) / self.rate
+        self.shortest_early = max(break_even / self.control.span, min(break_even, _SHORT)) / self.rate
         self.plain_recovery = self.control.plain_recovery ** (self.most_jumps / break_even)
         self.window = np.arange(min(self.count, _WINDOW))[:, None]
 
@@ -287,3 +355,19 @@ class _Stepper:
         return Demand(
             self.accuracy, state.ledger, state.now, state.blocks, state.totals, sizes, offsets, reported, share
         )
+
+
+def is_smooth(chain: AugmentedGenerator, read: Reader, demand: Demand) -> tuple[Flags, Ledger]:
+    """Whether a high difference of the law, its decay aside, is down to rounding; and the ledger with what is left."""
+    engine, blocks, stay = chain.engine, demand.blocks, -0.5 * chain.leaving
+    matrix = chain.jump_matrix(len(blocks), 0.5, stay, read)
+    if not chain.subchain.closed:
+        decay = engine.dot(matrix.apply(engine, blocks)[0], chain.one) / chain.mass(blocks)
+        matrix = matrix._replace(stay=stay - decay)
+    difference = engine.repeat(_ORDER, lambda laws: matrix.apply(engine, laws), blocks)
+    small = (chain.norms(difference) <= _ROUNDING * demand.sizes).all(axis=1, keepdims=True)
+    # A period among the rare states would be an error of the steps to come.
+    values = read(blocks)[:, None]
+    errors = Errors([np.sin(SMOOTH / 2) ** -_ORDER], [difference])
+    met, ledger = demand.judge(errors, blocks, engine.xp.stack([values, 0 * values], axis=1))
+    return small & met, ledger

@@ -13,7 +13,7 @@ from jaxrel.core.symbolic import Sparse
 from jaxrel.core.symbolic.segments import segment_sums
 from jaxrel.linalg.operators import Linear, Operator, runs
 from jaxrel.linalg.subchains.subchain import Subchain
-from jaxrel.solve.transient.blocks import Coupling
+from jaxrel.solve.transient.augmented import Coupling
 from jaxrel.solve.transient.uniformisation import STAY_ROUNDING
 
 _BLOCK = 7  # the powers that the Paterson-Stockmeyer scheme keeps

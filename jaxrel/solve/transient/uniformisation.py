@@ -10,9 +10,8 @@ import numpy as np
 
 from jaxrel.linalg.arrays import Flags, Scalars, Vectors
 from jaxrel.linalg.engine import PartialSum
-from jaxrel.solve.transient.accuracy import Demand, Errors
-from jaxrel.solve.transient.blocks import AugmentedGenerator, Reader
-from jaxrel.solve.transient.faber import TimeStep
+from jaxrel.solve.transient.augmented import AugmentedGenerator, Reader
+from jaxrel.solve.transient.error_control import Demand, Errors, TimeStep
 
 STAY_ROUNDING = 2e-15  # a chance of staying put that is only what rounding leaves of 1 less the moves
 

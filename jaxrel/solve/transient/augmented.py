@@ -9,11 +9,14 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from jaxrel.core.symbolic import Sparse
 from jaxrel.linalg.arrays import Flags, Scalars, Vectors
 from jaxrel.linalg.engine import Carry, Engine, JumpMatrix, JumpPart, ones
 from jaxrel.linalg.operators import Linear, Operator, Product
 from jaxrel.linalg.solver import Factors, Solver
-from jaxrel.solve.transient.balance import Balance
+from jaxrel.linalg.subchains.subchain import Subchain
 
 # A derivative loses a rounding at each jump within the time of a solve. Beyond each of these, it is refined once more.
 _REFINED_BEYOND = (1e6, 1e14)
@@ -128,3 +131,33 @@ class AugmentedGenerator:
                 flow = self.engine.contract(coupling.operator, Product.LEFT, blocks[coupling.source], weights)
                 total = total + flow
         return total
+
+
+class Balance:
+    """For a subchain that is written out."""
+
+    def __init__(self, subchain: Subchain) -> None:
+        assert isinstance(subchain.flows, Operator)
+        inner, ending = subchain.flows.matrix, subchain.ending
+        self._sources, self._inner = np.append(inner.rows, ending.rows), len(inner)
+        self._coefficients = np.append(inner.coefficients, ending.coefficients)[:, None]
+        self._weights = subchain.nodes.searchsorted(np.append(inner.nodes, ending.nodes))
+        self._states = np.append(inner.columns, self._sources)  # each flow arrives, and then each leaves
+        count = len(self._states)
+        self._sum = Operator(Sparse.constant((count, subchain.size), np.arange(count), self._states))
+
+    def net(self, engine: Engine, products: Sequence[tuple[Vectors, Vectors]]) -> Vectors:
+        """The sum of row vectors times generators, each given as the vector and the generator's weights."""
+        xp, one = engine.xp, ones(engine, products[0][0])
+
+        def by_state(terms: Vectors) -> Vectors:
+            return engine.contract(self._sum, Product.LEFT, terms, one)
+
+        flows = self._coefficients * sum(
+            vector[:, self._sources] * weights[:, self._weights] for vector, weights in products
+        )
+        terms = xp.concatenate([flows[:, : self._inner], -flows], axis=1)
+        # Adding and taking away a larger number leaves the leading digits, whose sum is exact.
+        larger = 4 * by_state(abs(terms))[:, self._states]
+        leading = (larger + terms) - larger
+        return by_state(leading) + by_state(terms - leading)

@@ -12,10 +12,11 @@ is too small for what has been spent, the design starts again and is *strict*: i
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxrel.linalg.arrays import Flags, Readings, Reals, Scalars, Vectors
-from jaxrel.solve.transient.blocks import AugmentedGenerator, Blocks
+from jaxrel.solve.transient.augmented import AugmentedGenerator, Blocks
 
 SMALLEST = 1e-30  # a measure keeps its digits down to here
 
@@ -44,6 +45,15 @@ class Errors(NamedTuple):
     blocks: Sequence[Blocks]
     read: Readings | None = None
     unseen: float = 0.0  # the solver's own, in the 1-norm and beside the blocks' sizes
+
+
+class TimeStep(NamedTuple):
+    blocks: Blocks
+    read: Readings
+    accurate: Flags
+    sizes: Vectors  # how large each block has been
+    relative_change: Scalars  # how much the resolvent changes the blocks, beside their sizes; NaN if a solve failed
+    ledger: Ledger
 
 
 class Accuracy:
@@ -179,6 +189,15 @@ class Demand(NamedTuple):
                 scales, vectors = [*scales, -tolerance * weights[:, copy : copy + 1]], [*vectors, blocks[0]]
             sums.append(engine.excess(scales, vectors))
         return engine.xp.concatenate(sums, axis=1)
+
+
+def tree_where(xp: Any, flags: Flags, new: Any, old: Any) -> Any:
+    """For each design, one or the other of two like nests of arrays."""
+
+    def choose(x: Any, y: Any) -> Any:
+        return xp.where(flags.reshape(len(flags), *[1] * (x.ndim - 2), -1), x, y)
+
+    return jax.tree.map(choose, new, old)
 
 
 def _each(by_copy: Vectors) -> Any:
