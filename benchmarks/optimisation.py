@@ -24,7 +24,7 @@ from jaxrel.chain import matrices
 from jaxrel.config import Config, load_config
 from jaxrel.core.symbolic import Sparse
 from jaxrel.core.symbolic.evaluate import evaluate
-from jaxrel.evaluate.structure import Structure, shapes_of
+from jaxrel.evaluate.structure import exact_structure, shapes_of
 
 ROOT = Path(__file__).resolve().parent.parent
 STUDY = ROOT / "configs" / "vacation_standby_study.toml"
@@ -51,7 +51,7 @@ class Affine(NamedTuple):
 
 def affine(config: Config, rates: str) -> Affine:
     """Build a chain once, and read off how its numbers depend on the rates."""
-    described = Structure(config).describe(shapes_of(rates))
+    described = exact_structure(config).describe(shapes_of(rates))
     tape, chain = described.tape, described.chain
     probes = [row[None] for row in 1.0 + np.eye(len(rates), len(rates) + 1, 1)]  # all 1, then each rate at 2
 

@@ -14,7 +14,7 @@ import scipy.sparse.linalg
 from jaxrel.chain import matrices
 from jaxrel.config import Config
 from jaxrel.evaluate.drn import export
-from jaxrel.evaluate.structure import Structure
+from jaxrel.evaluate.structure import exact_structure
 
 HAS_STORM = importlib.util.find_spec("stormpy") is not None
 
@@ -23,7 +23,7 @@ class Scipy:
     """Availability and profit rate of one design."""
 
     def __init__(self, config: Config) -> None:
-        chain = Structure(config).chain
+        chain = exact_structure(config).chain
         kept, moves = np.flatnonzero(matrices.reachable(chain)), matrices.transitions(chain)
         rates = scipy.sparse.csr_array((moves.coefficients, (moves.rows, moves.columns)), moves.shape)[kept][:, kept]
         self.transposed = (rates - scipy.sparse.diags_array(rates.sum(axis=1))).T.tocsr()

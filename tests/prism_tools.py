@@ -5,7 +5,7 @@ import numpy as np
 from jaxrel.chain import matrices
 from jaxrel.config import load_config
 from jaxrel.core.symbolic.evaluate import evaluate
-from jaxrel.evaluate.structure import Structure
+from jaxrel.evaluate.structure import exact_structure
 
 
 def config_of(folder, text, **keys):
@@ -15,7 +15,7 @@ def config_of(folder, text, **keys):
 
 
 def structure_of(folder, text, **keys):
-    return Structure(load_config(config_of(folder, text, **keys)))
+    return exact_structure(load_config(config_of(folder, text, **keys)))
 
 
 def dense(structure, **constants):

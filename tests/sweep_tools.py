@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxrel.config import load_config
 from jaxrel.store import Column, open_file
-from jaxrel.study.runner.job import Evaluator, Outcome, StudyJob
+from jaxrel.study.runner.job import BatchFunction, Outcome, StudyJob
 from jaxrel.study.runner.running import run
 
 TESTS = Path(__file__).parent
@@ -71,7 +71,7 @@ class Arithmetic(StudyJob):
             failed = (product < 0).astype(int)
             return Outcome(columns, failed, failed, ("", "a: is negative"))
 
-        return Evaluator(evaluate, self.size, "cpu")
+        return BatchFunction(evaluate, self.size, "cpu")
 
 
 def arithmetic(count=20, low=-1.0):

@@ -7,6 +7,7 @@ from typing import Any, Final, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from jaxrel.chain.factors import FRESH, KroneckerFactors
+from jaxrel.chain.outline import Outline
 from jaxrel.core import limits
 from jaxrel.core.errors import ConfigError, LimitError, reworded, suggestion
 from jaxrel.core.symbolic import Array, Number, Sparse, as_array, require_positive
@@ -36,14 +37,6 @@ class Term(NamedTuple):
     events: Events = ()
 
 
-class Passage(NamedTuple):
-    """A run of the chain that ends at a failure or at an event. See `Chain.until`."""
-
-    failure: bool
-    events: tuple[str, ...]
-    after: str | None
-
-
 class Occasion(NamedTuple):
     """What happens at each multiple of a fixed time. See `Chain.every`."""
 
@@ -52,12 +45,7 @@ class Occasion(NamedTuple):
     jumps: list[Term]
 
 
-class Derived(NamedTuple):
-    formula: Callable[..., Any]
-    arguments: tuple[str | Number, ...]
-
-
-class Chain(Generic[Macro]):
+class Chain(Outline, Generic[Macro]):
     """A chain under construction.
 
     A *macro-state* is any hashable value. `phases(macro)` names the phases that it holds, each with the
@@ -94,20 +82,14 @@ class Chain(Generic[Macro]):
         gauges: Iterable[str] = (),
         verified: bool = False,
     ) -> None:
-        self.discrete, self.verified, self.events = discrete, verified, tuple(events)
-        self.size = 0
+        super().__init__(discrete, events, gauges)
+        self.verified, self.size = verified, 0
         self.blocks: dict[Macro, Block] = {}
         self.moves: list[Term] = []
         self.starts: list[Term] = []
-        self.gauges: dict[str, list[Term]] = {name: [] for name in gauges}
-        self.unlisted: set[str] = set()  # gauges that are reported only when they are named
+        self.gauges: dict[str, list[Term]]
+        self.occasions: dict[str, Occasion]
         self.event_costs: dict[str, Number] = {}
-        self.initial_cost: Number = 0.0
-        self.mean_times: dict[str, Number] = {}
-        self.passages: dict[str, Passage] = {}
-        self.survivals: dict[str, str] = {}
-        self.derived: dict[str, Derived] = {}
-        self.occasions: dict[str, Occasion] = {}
         self._phases = phases
         self._found: list[Macro] = []
         self._named: set[Macro] = set()  # the targets of moves that are 0
@@ -267,58 +249,9 @@ class Chain(Generic[Macro]):
         """
         self.event_costs[event] = self.event_costs.get(self._event(event), 0.0) + amount
 
-    def mean_time(self, name: str, value: Number) -> None:
-        """Report `value` as the measure `mean_time.<name>`.
-
-        Args:
-            name: What takes this time, such as a section of the config.
-            value: The mean time.
-        """
-        self.mean_times[f"mean_time.{name}"] = value
-
-    def until(
-        self,
-        name: str,
-        *,
-        failure: bool = False,
-        events: Iterable[str] = (),
-        after: str | None = None,
-        survival: str | None = None,
-    ) -> None:
-        """Report as `name` the mean time until the system is down (if `failure`) or one of `events` happens.
-
-        The run begins at the start or, in the long run, just `after` an event. `survival` names the transient measure
-        of its lasting beyond t. For `derive`, `<name>:<gauge>` and `<name>:<event>_rate` add these up over the run.
-
-        Args:
-            name: The stationary measure.
-            failure: Whether the run ends when the system is down.
-            events: The events that end the run.
-            after: The event that begins the run, or None for the start.
-            survival: The transient measure, or None for none.
-        """
-        self.passages[name] = Passage(failure, tuple(map(self._event, events)), after and self._event(after))
-        if survival:
-            self.survivals[survival] = name
-
-    def derive(self, name: str, formula: Callable[..., Any], *arguments: str | Number) -> None:
-        """Report the stationary measure `formula(*arguments)`. A string stands for the measure of that name.
-
-        Args:
-            name: The new measure.
-            formula: A function of JAX scalars, one for each argument.
-            *arguments: Numbers, and names of stationary measures.
-        """
-        self.derived[name] = Derived(formula, arguments)
-
     def _carried(self, events: Iterable[str] | Mapping[str, float]) -> Events:
         counts = events.items() if isinstance(events, Mapping) else ((name, 1) for name in events)
         return tuple((self._event(name), count) for name, count in counts if count)
-
-    def _event(self, name: str) -> str:
-        if name not in self.events:
-            raise ConfigError(f"event '{name}' is not among the chain's events{suggestion(name, self.events)}")
-        return name
 
     def _block(self, macro: Macro) -> Block:
         if macro not in self.blocks:

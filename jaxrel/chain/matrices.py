@@ -111,6 +111,13 @@ def gauge_vector(chain: Chain, name: str) -> Sparse:
     return expand(chain.gauges.get(name, ()), (chain.size, 1))
 
 
+def gauge_values(chain: Chain, name: str) -> np.ndarray | None:
+    """The values other than 0 that a gauge takes, if the chain has it and they do not depend on an input."""
+    if name not in chain.gauges or (gauge := gauge_vector(chain, name)).nodes.any():
+        return None
+    return gauge.coefficients
+
+
 def up_states(chain: Chain) -> np.ndarray:
     """Mark the states that the gauge `availability` counts."""
     return np.bincount(gauge_vector(chain, "availability").rows, minlength=chain.size) > 0

@@ -10,7 +10,7 @@ from typing import Any
 from jaxrel.cli.terminal import Exit, print_table, tell
 from jaxrel.config import Config, load_config
 from jaxrel.config.document.inputs import split_name
-from jaxrel.config.fields.section import Caution
+from jaxrel.config.facts import Caution
 from jaxrel.core.errors import ConfigError, suggestion
 from jaxrel.core.expressions.evaluation import parse_assignment
 from jaxrel.core.progress import doing

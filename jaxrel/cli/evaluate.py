@@ -23,12 +23,12 @@ from jaxrel.core.expressions.evaluation import parse_assignment
 from jaxrel.core.expressions.measure import Measure, parse_measure
 from jaxrel.core.progress import doing
 from jaxrel.evaluate.accuracy.estimate import ErrorEstimate
-from jaxrel.evaluate.structure import Structure
+from jaxrel.evaluate.structure import Structure, structure_for
 from jaxrel.study.sweeps.request import Request
 
 
 def run(options: Namespace) -> Exit:
-    structure = Structure(read_config(options))
+    structure = structure_for(read_config(options))
     request, inputs = read_request(structure, options.measure, options.grad, options.by)
     tell_approximations(structure.config)
     _tell_overridden_draws(structure, request, options.set)
@@ -49,7 +49,7 @@ def run(options: Namespace) -> Exit:
         _print_tables(structure, request, inputs, found)
         sys.stdout.flush()
         if (estimate := found.estimate_errors()) and (estimate.relative or estimate.missing):
-            matched, cut = structure.config.approximated, structure.config.sections.truncation()
+            matched, cut = structure.config.approximated, structure.config.truncation
             sources = ["a second match of another order"] * bool(matched or not cut) + ([cut.gauge] if cut else [])
             print_errors(f"Error estimate, from {' and '.join(sources)}", estimate)
     tell_warnings(estimate)
@@ -86,9 +86,8 @@ def _estimate_as_json(estimate: ErrorEstimate) -> dict[str, Any]:
 
 def _print_tables(structure: Structure, request: Request, inputs: dict[str, float], found: Answer) -> None:
     config = structure.config
-    time = "discrete" if config.sections.discrete_time else "continuous"
-    apart = f" in {len(structure.composition.parts)} independent chains" if structure.composition else ""
-    print(f"{config.model.name}: {structure.states:,} states{apart}, {time} time")
+    time = "discrete" if config.stated.discrete_time else "continuous"
+    print(f"{config.model.name}: {structure.summary}, {time} time")
     errors = found.sampled.errors if found.sampled else {}
     if found.stationary:
         rows = [[printable(name), readable(value)] for name, value in found.stationary.items()]

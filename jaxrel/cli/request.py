@@ -92,7 +92,7 @@ def _measure(structure: Structure, text: str, flag: str) -> Measure:
         raise ConfigError(f"{flag} {text}: unknown measure{catalogue.suggestion(name)}")
     if time is None and not config.times:
         raise ConfigError(f"{flag} {text}: it needs a time; write {name}@100, or give [transient] times")
-    return measure.checked(config.sections.discrete_time, f"{flag} {text}")
+    return measure.checked(config.stated.discrete_time, f"{flag} {text}")
 
 
 def _inputs(config: Config, named: Sequence[str], of_draws: bool) -> dict[str, float]:

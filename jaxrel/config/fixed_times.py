@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from jaxrel.config.fields import ModelConfig, PhaseType
 from jaxrel.config.fields.section import complete, spell, walk
+from jaxrel.config.registry import Sizes
 from jaxrel.core import limits
 from jaxrel.core.errors import LimitError
 from jaxrel.distributions.fixed import FIXED, STAND_INS, whole_shares
@@ -33,17 +34,17 @@ def first_attempts(given: Mapping[str, int | None]) -> list[Attempt]:
     return [({place: whole_shares(own or rung) for place, own in given.items()}, states) for rung, states in rungs]
 
 
-def leaving_room(parsed: Callable[[Phases], ModelConfig], attempts: list[Attempt]) -> list[Attempt]:
+def leaving_room(parsed: Callable[[Phases], ModelConfig], sizes: Sizes, attempts: list[Attempt]) -> list[Attempt]:
     """Skip the finest attempts, if that brings within reach a larger chain that only some measures need."""
     for index, (phases, states) in enumerate(attempts[:ACCURATE_RUNGS]):
         with contextlib.suppress(LimitError):
-            if states is None or complete(parsed(phases)).states_on_demand() <= states:
+            if states is None or sizes.on_demand(complete(parsed(phases))) <= states:
                 return attempts[index:]
     return attempts
 
 
 def second_attempts(first: Phases, on_demand: int) -> list[Attempt]:
-    """Those for the second match, given the phases of the first and its `states_on_demand`."""
+    """Those for the second match, given the phases of the first and the states of its chain on demand."""
     finer = {place: 2 * phases for place, phases in first.items()}
     if min(first.values()) == STAND_INS:
         return [(finer, None)]
@@ -53,14 +54,14 @@ def second_attempts(first: Phases, on_demand: int) -> list[Attempt]:
 
 
 def first_affordable(
-    parsed: Callable[[Phases], ModelConfig], attempts: Sequence[Attempt]
+    parsed: Callable[[Phases], ModelConfig], sizes: Sizes, attempts: Sequence[Attempt]
 ) -> tuple[ModelConfig, Phases]:
     """Return the checked keys with the first phases that the chain affords, and those phases."""
     for phases, states in attempts[:-1]:
         try:
             with limits.at_most_states(states):
                 root = complete(parsed(phases))
-                limits.require_states(root.states_with_fixed_times(), "config")
+                limits.require_states(sizes.with_fixed_times(root), "config")
         except LimitError:
             continue
         return root, phases

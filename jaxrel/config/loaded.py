@@ -18,9 +18,10 @@ from jaxrel.config.document.fitted import with_fit_written_out
 from jaxrel.config.document.inputs import Input, KeyPath, Use, fetch, locate, uses_in, with_sources
 from jaxrel.config.document.variables import resolve_variables
 from jaxrel.config.document.writing import toml_document
+from jaxrel.config.facts import Declared, Truncation, facts_of
 from jaxrel.config.fields import Attachment, ModelConfig, PhaseType, Section
 from jaxrel.config.fields.fitted import fit_note
-from jaxrel.config.fields.section import Declared, attribute, spell, walk
+from jaxrel.config.fields.section import attribute, spell, walk
 from jaxrel.config.fields.values import (
     CONTINUOUS,
     NUMERIC,
@@ -32,7 +33,7 @@ from jaxrel.config.fields.values import (
     Scope,
     read_number,
 )
-from jaxrel.config.matching import Approximation, Matched, Matching, validate, validate_if_roomy
+from jaxrel.config.matching import Approximation, Matched, Matching, Reading, validate, validate_if_roomy
 from jaxrel.config.registry import REPORT, Model
 from jaxrel.config.shape_ranges import Shaped, default_spans, follows, shaped_times
 from jaxrel.config.studies.specs import OptimizeSpec, SweepSpec
@@ -53,7 +54,7 @@ class LoadedConfig:
 
     document: dict[str, Any]
     model: Model
-    sections: ModelConfig
+    reading: Reading
     variables: dict[str, float]
     times: tuple[float, ...]
     files: dict[str, Attachment]
@@ -61,7 +62,24 @@ class LoadedConfig:
     optimize: OptimizeSpec | None = None
     axis_uses: tuple[Use, ...] = ()  # of variables, by the sections and expressions that axes list
     matching: Matching = dataclasses.field(default_factory=Matching)
-    approximated: tuple[Approximation, ...] = ()
+
+    @property
+    def stated(self) -> ModelConfig:
+        """The model's checked keys. A plant's times are here the distributions that the config states."""
+        return self.reading.stated
+
+    @property
+    def sections(self) -> ModelConfig:
+        """The same keys with phases for every time, as a chain needs them."""
+        return self.reading.matched.sections
+
+    @property
+    def approximated(self) -> tuple[Approximation, ...]:
+        return self.reading.matched.approximations
+
+    @property
+    def truncation(self) -> Truncation | None:
+        return facts_of(self.stated).truncation
 
     def __repr__(self) -> str:
         return f"Config(model={self.model.name!r})"
@@ -121,7 +139,7 @@ class LoadedConfig:
             return target._replace(form=Kind.SHAPE)
         if target.form is Kind.SHAPE and target.key in self._ranged:
             return target._replace(form=Kind.REAL)
-        keys = self.sections.declared_keys().get(target.key[0])
+        keys = facts_of(self.stated).declared.get(target.key[0])
         if keys is None or len(target.key) != 2:
             return target
         if target.key[1] not in keys:
@@ -132,7 +150,7 @@ class LoadedConfig:
     @functools.cached_property
     def shaped(self) -> dict[KeyPath, Shaped]:
         """The times whose shape or cv can be a continuous input, by its key."""
-        return shaped_times(self.sections, self.model.own_keys(self.document), self.matching.varied)
+        return shaped_times(self.stated, self.model.own_keys(self.document), self.matching.varied)
 
     @functools.cached_property
     def _ranged(self) -> frozenset[KeyPath]:
@@ -141,13 +159,13 @@ class LoadedConfig:
 
     @functools.cached_property
     def _declared(self) -> dict[KeyPath, Declared]:
-        tables = self.sections.declared_keys().items()
+        tables = facts_of(self.stated).declared.items()
         return {(table, key): declared for table, keys in tables for key, declared in keys.items()}
 
     @functools.cached_property
     def uses(self) -> tuple[Use, ...]:
         """Where the model's keys mention variables."""
-        filed = self.sections.variables_in_files().items()
+        filed = facts_of(self.stated).variables_in_files.items()
         return tuple(Use(name, (key,), False) for key, names in filed for name in sorted(names)) + tuple(
             use._replace(structural=self._declared[use.path].kind not in CONTINUOUS)
             if use.path in self._declared
@@ -169,7 +187,7 @@ class LoadedConfig:
 
     @functools.cached_property
     def _in_fixed_ratios(self) -> frozenset[KeyPath]:
-        keys = self.sections.keys_in_fixed_ratios()
+        keys = facts_of(self.stated).fixed_ratios
         return frozenset(keys if len(keys) > 1 else ())
 
     def _changes_ratios(self, variable: str) -> bool:
@@ -209,7 +227,7 @@ class LoadedConfig:
 
     def _implied(self, target: Input) -> Any:
         """The default of a key that the document leaves out, or what the model made of it."""
-        value: Any = self.sections
+        value: Any = self.sections if target.key[-1] in ("initial", "matrix") else self.stated
         for step in target.key:
             value = attribute(value, step) if isinstance(value, Section) else fetch(value, (step,))
         if value is None and target.form is Kind.COST:
@@ -284,14 +302,14 @@ class LoadedConfig:
     ) -> Matched:
         """Validate, with generous ranges for the shapes that have none, or close ones if the chain has no room."""
         if not (open_ended := {one.key: default_spans(one) for one in varying if not one.time.span}):
-            return validate(self.model.schema, document, scope, matching)
+            return validate(self.model, document, scope, matching)
         generous, close = (
             matching._replace(ranges=(*matching.ranges, *((key, spans[at]) for key, spans in open_ended.items())))
             for at in range(2)
         )
-        if (first := validate_if_roomy(self.model.schema, document, scope, generous._replace(second=False))) is None:
-            return validate(self.model.schema, document, scope, close)
-        return validate(self.model.schema, document, scope, generous) if matching.second else first
+        if (first := validate_if_roomy(self.model, document, scope, generous._replace(second=False))) is None:
+            return validate(self.model, document, scope, close)
+        return validate(self.model, document, scope, generous) if matching.second else first
 
     def _symbols(self, tape: Tape, name: str, target: Input, shape: tuple[int, ...]) -> Any:
         given = None if target.entry else fetch(self.document, target.key)
@@ -317,7 +335,7 @@ class LoadedConfig:
     def held_at_zero(self, name: str, shape: tuple[int, ...]) -> dict[tuple[int, ...], str]:
         """The names of the entries that keep the config's 0 when a whole vector or matrix is given, by their places."""
         target = self.locate(name)
-        if not shape or target.form is Kind.COST or not self.sections.keeps_zeros:
+        if not shape or target.form is Kind.COST or not self.stated.keeps_zeros:
             return {}
         given = fetch(self.document, target.key)
         return {index: spell((*target.key, *index)) for index in np.ndindex(shape) if fetch(given, index) == 0}
@@ -332,7 +350,7 @@ class LoadedConfig:
 
         A key that leaves states out, as `max_failed` does, has a record of the family "truncation", with no phases.
         """
-        cut = self.sections.truncation()
+        cut = self.truncation
         return (*self.approximated, *([Approximation(cut.key, TRUNCATION, 0, False)] if cut else ()))
 
     @functools.cached_property
@@ -352,4 +370,4 @@ class LoadedConfig:
         fits = [f"{place}: {fit_note(time.fitted, time.data)}" for place, time in times if time.fitted and time.data]
         caveats = {time.section: time.caveat() for time in self.approximated}
         matches = [f"{place}: {note}{caveats.get(place, '')}" for place, time in times if (note := time.note())]
-        return [*fits, *matches, *self.sections.remarks()]
+        return [*fits, *matches, *facts_of(self.stated).remarks()]

@@ -16,7 +16,7 @@ from jaxrel.config.document.variables import at, resolve_variables
 from jaxrel.config.fields.section import Many, forms, spell, unknown_key, walk
 from jaxrel.config.fields.values import Kind, Scope
 from jaxrel.config.loaded import LoadedConfig
-from jaxrel.config.matching import Matching, validate
+from jaxrel.config.matching import Matching, Reading
 from jaxrel.config.registry import REPORT, UNCERTAIN, Model, find_model
 from jaxrel.config.shape_ranges import span_over
 from jaxrel.config.studies.reading import SweepReader, read_optimize, read_times
@@ -120,7 +120,8 @@ class Config(LoadedConfig):
         """
         if any(time.estimable for time in self.approximated):
             with contextlib.suppress(LimitError):
-                return _with_matching(self, self.matching._replace(second=True))
+                second = _with_matching(self, self.matching._replace(second=True))
+                return second if second.approximated else None  # which makes the match now
         return None
 
     def coarser_stand_ins(self) -> list["Config"]:
@@ -271,17 +272,17 @@ def _system(
     variables: dict[str, Any] = resolve_variables(document.get("variables", {}))
     scope = Scope(variables, files)
     matching = matching or Matching()
-    sections, approximated = validate(model.schema, model.own_keys(document), scope, matching)
-    times = read_times(document.get("transient", {}), scope, sections.discrete_time)
-    return Config(document, model, sections, variables, times, files, matching=matching, approximated=approximated)
+    reading = Reading(model, model.own_keys(document), scope, matching)
+    times = read_times(document.get("transient", {}), scope, reading.stated.discrete_time)
+    return Config(document, model, reading, variables, times, files, matching=matching)
 
 
 def _with_matching(config: Config, matching: Matching) -> Config:
     if matching == config.matching:
         return config
     scope = Scope(config.variables, config.files)
-    sections, approximated = validate(config.model.schema, config.model.own_keys(config.document), scope, matching)
-    return replace(config, sections=sections, matching=matching, approximated=approximated)
+    reading = Reading(config.model, config.model.own_keys(config.document), scope, matching)
+    return replace(config, reading=reading, matching=matching)
 
 
 def _with_study(config: Config, before: Config | None = None) -> Config:

@@ -19,10 +19,11 @@ from jaxrel.config.fixed_times import (
     leaving_room,
     second_attempts,
 )
+from jaxrel.config.registry import Model
 from jaxrel.config.shape_ranges import Ranges
 from jaxrel.core import limits
 from jaxrel.core.errors import ConfigError, LimitError
-from jaxrel.distributions.families import MATCHED, MOMENTS, shape_key
+from jaxrel.distributions.families import MATCHED, MOMENTS, UNMATCHED, shape_key
 from jaxrel.distributions.fixed import FIXED, STAND_INS
 from jaxrel.distributions.phase_fit.criteria import LEVELS, STANDARD
 
@@ -95,8 +96,31 @@ class Matched(NamedTuple):
     approximations: tuple[Approximation, ...]
 
 
-def validate(schema: type[ModelConfig], document: dict[str, Any], scope: Scope, matching: Matching) -> Matched:
+class Reading:
+    """A model's keys, read and checked. A plant's times get their phases only when a chain is asked for."""
+
+    def __init__(self, model: Model, document: dict[str, Any], scope: Scope, matching: Matching) -> None:
+        self._arguments = model, document, scope, matching
+        self.stated = unmatched(*self._arguments) if model.plant else self.matched.sections
+
+    @functools.cached_property
+    def matched(self) -> Matched:
+        return validate(*self._arguments)
+
+
+def unmatched(model: Model, document: dict[str, Any], scope: Scope, matching: Matching) -> ModelConfig:
+    """Read a plant's keys and run every check, with each time left as the distribution that the config states."""
+    root, spans = parse(model.schema, document, scope), {spell(key): span for key, span in matching.ranges}
+    for place, time in _matched_times(root).items():
+        time.match_at(UNMATCHED)
+        if span := spans.get(f"{place}.{shape_key(str(time.family))}"):
+            time.vary_over(span)
+    return complete(root)
+
+
+def validate(model: Model, document: dict[str, Any], scope: Scope, matching: Matching) -> Matched:
     """Read a model's keys and run every check, with each time matched as closely as the limits allow."""
+    schema, sizes = model.schema, model.sizes
     root = parse(schema, document, scope)
     fixed = fixed_times(root)
     if not fixed and not _matched_times(root):
@@ -136,22 +160,20 @@ def validate(schema: type[ModelConfig], document: dict[str, Any], scope: Scope, 
         root = complete(parsed(last.document, last.levels, phases))
     else:
         once = functools.partial(parsed, document, first.levels)
-        root, phases = first_affordable(once, leaving_room(once, first_attempts(given)))
+        root, phases = first_affordable(once, sizes, leaving_room(once, sizes, first_attempts(given)))
         if matching.second:
             again = functools.partial(parsed, last.document, last.levels)
-            root, phases = first_affordable(again, second_attempts(phases, root.states_on_demand()))
+            root, phases = first_affordable(again, sizes, second_attempts(phases, sizes.on_demand(root)))
     records = (Approximation(place, FIXED, count, False) for place, count in phases.items())
     return Matched(root, (*last.approximations, *plain, *records))
 
 
-def validate_if_roomy(
-    schema: type[ModelConfig], document: dict[str, Any], scope: Scope, matching: Matching
-) -> Matched | None:
+def validate_if_roomy(model: Model, document: dict[str, Any], scope: Scope, matching: Matching) -> Matched | None:
     """As `validate`, or None if that takes a coarser match or more than `ROOMY_STATES`."""
     try:
         with limits.at_most_states(ROOMY_STATES):
-            matched = validate(schema, document, scope, matching)
-            limits.require_states(matched.sections.states_in_largest_chain(), "config")
+            matched = validate(model, document, scope, matching)
+            limits.require_states(model.sizes.largest(matched.sections), "config")
     except LimitError:
         return None
     return None if any(time.coarsened for time in matched.approximations) else matched

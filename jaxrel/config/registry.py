@@ -1,10 +1,11 @@
 """Models by name: the built-in ones, those defined with `@model`, and those of other packages."""
 
 import importlib
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from jaxrel.config.fields import ModelConfig
 from jaxrel.config.fields.section import forms
@@ -34,14 +35,40 @@ UNCERTAIN, REPORT = "uncertain", "report"
 Describe = TypeVar("Describe", bound=Callable[..., Any])
 
 
+class Sizes(NamedTuple):
+    """Counts of a model's states, by which its times get as many phases as it has room for. Each is a function."""
+
+    largest: Callable[[Any], int]  # of the chains that are always solved
+    with_fixed_times: Callable[[Any], int]  # of those in which a fixed time has a part
+    on_demand: Callable[[Any], int]  # of a larger chain that only some measures need
+
+
+class PlantMethods(NamedTuple):
+    """What a model offers whose keys are checked without phases, so that a chain is only one way to evaluate it."""
+
+    sizes: Sizes
+    is_composed: Callable[[Any], bool]  # whether it is better solved as independent chains
+    compose: Callable[[Any], "Composition"]
+
+
+def _product_of_orders(sections: ModelConfig) -> int:
+    """A lower bound on the states. A `check` that calls `require_states` also tells."""
+    return math.prod(sections.orders_at_once())
+
+
 @dataclass(frozen=True)
 class Model:
     """The keys of a system's config, and the function that turns them into a chain."""
 
     name: str
     schema: type[ModelConfig]
-    describe: Callable[[Any], "Chain | Composition"]
+    describe: Callable[[Any], "Chain"]
     digest: str = ""  # of its code, where that is known: a study is not resumed with another
+    plant: PlantMethods | None = None
+
+    @property
+    def sizes(self) -> Sizes:
+        return self.plant.sizes if self.plant else Sizes(_product_of_orders, _product_of_orders, lambda _: 0)
 
     @property
     def shared_keys(self) -> tuple[str, ...]:
@@ -99,6 +126,11 @@ def model(name: str, schema: type[ModelConfig]) -> Callable[[Describe], Describe
     return register
 
 
+def built_in(own: Model) -> None:
+    """Register one of jaxrel's models that offers more than `model` can say."""
+    _built_in[own.name] = own
+
+
 @contextmanager
 def defined_by(digest: str) -> Iterator[None]:
     """Give this digest to the user's models that are registered meanwhile."""
@@ -145,4 +177,4 @@ def _from_package(name: str) -> Model:
     found = found or next((known for known in _models.values() if known.describe is target), None)
     if found is None:
         raise ConfigError(f"model: {offered[name].value} does not register '{name}' with @model")
-    return Model(name, found.schema, found.describe)
+    return replace(found, name=name, digest="")

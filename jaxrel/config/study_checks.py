@@ -58,7 +58,7 @@ def _varied(config: LoadedConfig) -> Iterator[tuple[str, str]]:
 def _check_listed(config: LoadedConfig, target: Input, axis: Axis, place: str) -> None:
     """Refuse misspelt keys and malformed numbers. Values that are merely out of range make a failed design."""
     scope = Scope(config.variables, config.files)
-    discrete = config.sections.discrete_time
+    discrete = config.stated.discrete_time
     names_family = (
         target.key[-1] == "family" and len(target.key) > 1 and _is_time(config.locate(spell(target.key[:-1])))
     )

@@ -87,7 +87,7 @@ def _has_room(config: LoadedConfig, key: KeyPath, span: Span, others: Mapping[Ke
     for document in (own, largest):
         with contextlib.suppress(ConfigError):  # the largest values need not make a system together
             scope = Scope(resolve_variables(document.get("variables", {})), config.files)
-            matched = validate_if_roomy(config.model.schema, config.model.own_keys(document), scope, matching)
-            if matched is None or matched.sections.states_on_demand() > ROOMY_STATES:
+            matched = validate_if_roomy(config.model, config.model.own_keys(document), scope, matching)
+            if matched is None or config.model.sizes.on_demand(matched.sections) > ROOMY_STATES:
                 return False
     return True

@@ -20,9 +20,10 @@ from jaxrel.distributions.fixed import DEFAULT_PHASES, FIXED, StandIn
 from jaxrel.distributions.phase_fit import match as relative
 from jaxrel.distributions.phase_fit.criteria import STANDARD
 from jaxrel.distributions.phase_fit.range_match import RangeFit, Span, fit_range
-from jaxrel.distributions.targets import scaled_family
+from jaxrel.distributions.targets import log_gamma, scaled_family
 
 RELATIVE, MOMENTS = "relative", "moments"  # the values of `match`
+UNMATCHED = -100  # as the level of a match: none is made, and one exponential phase holds the mean
 _END_SLACK = 1e-12  # a shape that is computed may pass the end of its range by rounding
 
 
@@ -156,6 +157,24 @@ def _varying(family: str, place: str, level: int | None, mean: Any, scale: Any, 
     return Law(np.eye(1, order)[0], as_array(moves), ending * speed, sojourns, mean, fit, implied)
 
 
+def _unmatched(family: str, place: str, shape: Number, mean: Any, scale: Any) -> Law:
+    if family != "weibull":
+        mean_by_scale = shape if family == "gamma" else 1.0
+    elif isinstance(shape, Symbol):
+        (mean_by_scale,) = analytic(_weibull_mean, shape, 1)
+    else:
+        mean_by_scale = float(_weibull_mean(np.array(shape))[0])
+    if mean is None:
+        mean = scale * mean_by_scale
+    implied = {"scale": mean / mean_by_scale} if scale is None and family != "lognormal" else {}
+    return replace(_stages(1, place, 1 / mean, mean), implied=implied)
+
+
+def _weibull_mean(shape: Any) -> Any:
+    xp = shape.__array_namespace__()
+    return xp.exp(log_gamma(1 + 1 / shape, xp))[None]
+
+
 def _check_span(place: str, span: Span | None) -> None:
     if span is not None and not 0 < span[0] <= span[1]:
         raise ConfigError(f"{place}: must run from one positive number up to another, not {span[0]:g} to {span[1]:g}")
@@ -167,6 +186,8 @@ def _matched(family: str) -> Callable[..., Law]:
     def build(place: str, level: int | None, mean: Any = None, scale: Any = None, **keys: Any) -> Law:
         _check_match(place, keys.get("match"), keys.get("phases"))
         _check_span(f"{place}.{key}_range", keys.get(f"{key}_range"))
+        if level == UNMATCHED:
+            return _unmatched(family, place, keys[key], mean, scale)
         if isinstance(keys[key], Symbol):
             return _varying(family, place, level, mean, scale, keys)
         try:

@@ -1,4 +1,4 @@
-"""The names of the measures that a chain has, and what each name asks for."""
+"""The names of the measures that a model has, and what each name asks for."""
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -6,9 +6,10 @@ from functools import cached_property
 from itertools import islice, product
 from typing import Any, NamedTuple
 
-from jaxrel.chain import matrices
-from jaxrel.chain.builder import Chain, Passage
+import numpy as np
+
 from jaxrel.chain.independent.composition import Composition
+from jaxrel.chain.outline import Outline, Passage
 from jaxrel.core.errors import ConfigError, LimitError, suggestion
 from jaxrel.core.expressions.statistic import FAILED_DRAWS, Statistic, parse_statistic, split_statistic
 
@@ -81,38 +82,43 @@ class Catalogue:
     """`stationary` and `transient` are reported unless others are asked for; costly measures come only by name.
 
     `default` is the part of `stationary` that follows from the stationary distribution alone. With the names of
-    `uncertain` inputs, every measure has statistics too.
+    `uncertain` inputs, every measure has statistics too. `gauge_values` gives the values other than 0 that a gauge
+    takes, where they are known.
     """
 
     def __init__(
-        self, chain: Chain, composition: Composition | None = None, uncertain: Collection[str] | None = None
+        self,
+        outline: Outline,
+        gauge_values: Callable[[str], np.ndarray | None],
+        composition: Composition | None = None,
+        uncertain: Collection[str] | None = None,
     ) -> None:
-        self._uncertain = uncertain
-        self.passages, self.survivals = dict(chain.passages), dict(chain.survivals)
-        if "availability" in chain.gauges:
+        self._gauge_values, self._uncertain = gauge_values, uncertain
+        self.passages, self.survivals = dict(outline.passages), dict(outline.survivals)
+        if "availability" in outline.gauges:
             self.passages.setdefault(FIRST_FAILURE, Passage(True, (), None))
             self.survivals.setdefault("reliability", FIRST_FAILURE)
         elif failing := [name for name, passage in self.passages.items() if passage.failure]:
             raise ConfigError(f"measure '{failing[0]}': a run until failure needs the gauge 'availability'")
-        if "renewal" in chain.events:
+        if "renewal" in outline.events:
             self.passages.setdefault("mean_time_to_renewal", Passage(False, ("renewal",), None))
-        self.rates = {f"{event}_rate": event for event in chain.events}
+        self.rates = {f"{event}_rate": event for event in outline.events}
         # A model that has a measure of one of these names keeps its own.
-        own = {*chain.gauges, *self.passages, *self.survivals, *chain.derived}
-        self.counts_down = "availability" in chain.gauges and own.isdisjoint({DOWN, f"{DOWN}_total"})
+        own = {*outline.gauges, *self.passages, *self.survivals, *outline.derived}
+        self.counts_down = "availability" in outline.gauges and own.isdisjoint({DOWN, f"{DOWN}_total"})
         self.failures = {"unreliability": "reliability"} if "reliability" in self.survivals else {}
         self.failures = {name: survival for name, survival in self.failures.items() if name not in own}
-        gauges = list(chain.gauges)
+        gauges = list(outline.gauges)
         if self.counts_down:
             gauges.insert(gauges.index("availability") + 1, DOWN)
         self.means = (*gauges, *self.rates, "profit_rate")
         self.totals = {f"{gauge}_total": gauge for gauge in gauges}
         self.counts = {f"{event}_count": rate for rate, event in self.rates.items()}
-        self.moments, break_even = (Moments(()), ()) if chain.occasions else (Moments(chain.events), (BREAK_EVEN,))
+        self.moments, break_even = (Moments(()), ()) if outline.occasions else (Moments(outline.events), (BREAK_EVEN,))
 
-        simple = [*self.means, *chain.mean_times]
+        simple = [*self.means, *outline.mean_times]
         known = {*simple, *self.passages, *break_even, *(f"{p}:{mean}" for p in self.passages for mean in self.means)}
-        for name, derived in chain.derived.items():
+        for name, derived in outline.derived.items():
             needed = [argument for argument in derived.arguments if isinstance(argument, str)]
             if missing := [argument for argument in needed if argument not in known]:
                 raise ConfigError(f"measure '{name}': '{missing[0]}' is unknown{suggestion(missing[0], known)}")
@@ -120,14 +126,14 @@ class Catalogue:
             if set(needed) <= set(simple):
                 simple.append(name)
         self.default = _reported(*simple)
-        self.stationary = _reported(*self.means, *self.passages, *chain.mean_times, *chain.derived)
+        self.stationary = _reported(*self.means, *self.passages, *outline.mean_times, *outline.derived)
         self.transient = _reported(
             *gauges,
             *self.totals,
             *self.rates,
             *self.counts,
             "profit",
-            *["profit_average"] * chain.discrete,
+            *["profit_average"] * outline.discrete,
             *self.survivals,
             *self.failures,
             *["hazard"] * ("reliability" in self.survivals),
@@ -139,12 +145,12 @@ class Catalogue:
                 )
         self._stationary = {*self.stationary, *break_even}
         self._transient = {*self.transient, "profit_rate"}
-        if unlisted := {f"{gauge}{suffix}" for gauge in chain.unlisted for suffix in ("", "_total")}:
+        if unlisted := {f"{gauge}{suffix}" for gauge in outline.unlisted for suffix in ("", "_total")}:
             self.default, self.stationary, self.transient = (
                 tuple(name for name in names if name not in unlisted)
                 for names in (self.default, self.stationary, self.transient)
             )
-        self._chain, self._composition = chain, composition
+        self._outline, self._composition = outline, composition
         self._first_failure: tuple[str, ...] = ()  # the measures that need a joint chain only up to its first failure
         self.left_out: tuple[str, ...] = ()  # of `stationary` and `transient`, since that chain is large
         if composition:
@@ -189,8 +195,8 @@ class Catalogue:
         """For a probability that may be near 1, the measure that makes it up to 1 and keeps its digits."""
         found = {survival: name for name, survival in self.failures.items()}
         if self.counts_down:
-            up = matrices.gauge_vector(self._chain, "availability")
-            if not up.nodes.any() and (up.coefficients == 1).all():
+            up = self._gauge_values("availability")
+            if up is not None and (up == 1).all():
                 found["availability"] = DOWN
         return Complements(found, self.statistic)
 
@@ -220,12 +226,8 @@ class Catalogue:
         """The least and the most that a measure can be, as far as its kind says."""
         if name in self.survivals or name in self.failures or (name == DOWN and self.counts_down):
             return 0.0, 1.0
-        if self._composition and name == "availability":
-            return 0.0, 1.0
-        chains = [part.chain for part in self._composition.parts] if self._composition else [self._chain]
-        owners = [chain for chain in chains if name in chain.gauges]
-        if len(owners) == 1 and not (gauge := matrices.gauge_vector(owners[0], name)).nodes.any():
-            return float(gauge.coefficients.min(initial=0.0)), float(gauge.coefficients.max(initial=0.0))
+        if (values := self._gauge_values(name)) is not None:
+            return float(values.min(initial=0.0)), float(values.max(initial=0.0))
         signless = name in self.rates or name in self.counts or name in self.passages
         return 0.0 if signless else -math.inf, math.inf
 
@@ -237,7 +239,7 @@ class Catalogue:
 
     def suggestion(self, name: str) -> str:
         """The end of a message about a name that was not found where it was looked for."""
-        if self._chain.occasions and (name == BREAK_EVEN or name in Moments(self._chain.events)):
+        if self._outline.occasions and (name == BREAK_EVEN or name in Moments(self._outline.events)):
             return "; a model with a calendar does not have it"
         if self.has_stationary(name) != self.has_transient(name):
             return f"; it is a {'stationary' if self.has_stationary(name) else 'transient'} measure"

@@ -55,10 +55,10 @@ class Rows(Mapping[str, Any]):
             first[number], count = count, count + len(parts[-1])
         return take(xp.concatenate(parts), np.array([first[number] + (row or 0) for number, row in places], np.int32))
 
-    def only(self, names: Sequence[str], apart: Collection[str] = (), xp: Any = jnp) -> "Rows":
-        """These and no others: an array for each that is `apart`, and one for all the rest."""
-        kept = Rows({name: self[name] for name in names if name in apart})
-        if rest := [name for name in names if name not in apart]:
+    def only(self, names: Sequence[str], differentiated: Collection[str] = (), xp: Any = jnp) -> "Rows":
+        """These and no others: an array for each that is `differentiated`, and one for all the rest."""
+        kept = Rows({name: self[name] for name in names if name in differentiated})
+        if rest := [name for name in names if name not in differentiated]:
             kept[rest] = self.stack(rest, xp)
         return kept
 

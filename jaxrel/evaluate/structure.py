@@ -1,6 +1,7 @@
-"""A config's chain and the names of its measures. Nothing here solves anything, or waits for JAX."""
+"""A config's structure: the names of its measures, and what it is evaluated as. Nothing here solves, or loads JAX."""
 
 import copy
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import NamedTuple
@@ -12,7 +13,8 @@ from jaxrel.chain.calendar import Timetable, add_calendar
 from jaxrel.chain.checks import check_chain
 from jaxrel.chain.independent.composition import Composition
 from jaxrel.chain.independent.templates import Template
-from jaxrel.config import Config
+from jaxrel.chain.outline import Outline
+from jaxrel.config import Config, ModelConfig
 from jaxrel.core import limits
 from jaxrel.core.progress import doing
 from jaxrel.core.symbolic import Tape
@@ -29,95 +31,207 @@ def shapes_of(inputs: Inputs) -> Shapes:
     return tuple(sorted((name, tuple(inputs[name]) if isinstance(inputs, Mapping) else ()) for name in inputs))
 
 
-class Described(NamedTuple):
-    """A chain in which the inputs in `shapes` are symbols."""
-
-    shapes: Shapes
-    tape: Tape
-    chain: Chain  # the averaged one, if it has a calendar; only the outline, if it is composed
-    timetable: Timetable | None
-    composition: Composition | None = None
-
-
-class Structure:
+class Structure(ABC):
     """What all the designs share that differ from `config` only in continuous inputs."""
 
     def __init__(self, config: Config) -> None:
         self.config = config
-        self._described: dict[Shapes, Described] = {}
-        self._joint: dict[bool, Structure] = {}
 
-    def describe(self, shapes: Shapes = ()) -> Described:
-        if shapes not in self._described:
-            with doing("building the chain"):
-                self._described[shapes] = self._describe(shapes)
-        return self._described[shapes]
+    @property
+    @abstractmethod
+    def measures(self) -> Catalogue: ...
 
-    def _describe(self, shapes: Shapes) -> Described:
-        tape, sections = self.config.bind(dict(shapes)) if shapes else (Tape(), self.config.sections)
-        with explaining_jax():
-            found = self.config.model.describe(sections)
-        if not isinstance(found, Composition):
-            check_chain(found)
-            return Described(shapes, tape, found, add_calendar(found, tape))
-        for part in found.parts:
-            check_chain(part.chain)
-        return Described(shapes, tape, found.outline, None, found)
+    @property
+    @abstractmethod
+    def states(self) -> int: ...
 
-    def joint(self, until_failure: bool = False) -> "Structure":
-        """The same system as one chain. With `until_failure`, that may serve for first failure alone."""
-        if not self.composition:
-            return self
-        return self._joint.setdefault(until_failure, _JointStructure(self, until_failure))
+    @property
+    @abstractmethod
+    def summary(self) -> str:
+        """What is evaluated, as in "36 states"."""
+
+    @abstractmethod
+    def build(self, inputs: Inputs) -> int:
+        """Do now whatever can show a fault in the description. Return about how many terms are then held."""
+
+    @abstractmethod
+    def cost_only(self, inputs: Inputs) -> frozenset[str]:
+        """Those of these inputs that only put a price on what happens."""
 
     def value(self, name: str) -> np.ndarray:
         """The value that an input usually has."""
         return self.config.value(name)
 
-    @property
-    def _any(self) -> Described:
-        """For what does not depend on which inputs are symbols."""
-        return next(iter(self._described.values())) if self._described else self.describe()
+    def _bound(self, shapes: Shapes) -> tuple[Tape, ModelConfig]:
+        return self.config.bind(dict(shapes)) if shapes else (Tape(), self.config.sections)
 
-    @property
-    def composition(self) -> Composition | None:
-        return self._any.composition
+    def _uncertain(self) -> tuple[str, ...] | None:
+        return tuple(self.config.uncertain.inputs) if self.config.uncertain else None
+
+
+class SymbolicChain(NamedTuple):
+    """A chain in which the inputs in `shapes` are symbols."""
+
+    shapes: Shapes
+    tape: Tape
+    chain: Chain  # the averaged one, if it has a calendar
+    timetable: Timetable | None
+
+
+class ChainStructure(Structure):
+    """One Markov chain."""
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self._described: dict[Shapes, SymbolicChain] = {}
+
+    def describe(self, shapes: Shapes = ()) -> SymbolicChain:
+        if shapes not in self._described:
+            with doing("building the chain"):
+                tape, chain = self._describe(shapes)
+                check_chain(chain)
+                self._described[shapes] = SymbolicChain(shapes, tape, chain, add_calendar(chain, tape))
+        return self._described[shapes]
+
+    def _describe(self, shapes: Shapes) -> tuple[Tape, Chain]:
+        tape, sections = self._bound(shapes)
+        with explaining_jax():
+            return tape, self.config.model.describe(sections)
 
     @property
     def chain(self) -> Chain:
-        """The one chain at the config's own values."""
-        return self.joint().describe().chain
+        """The chain at the config's own values."""
+        return self.describe().chain
 
     @cached_property
     def measures(self) -> Catalogue:
-        uncertain = self.config.uncertain
-        return Catalogue(self._any.chain, self.composition, tuple(uncertain.inputs) if uncertain else None)
+        # The names do not depend on which inputs are symbols.
+        chain = (next(iter(self._described.values()), None) or self.describe()).chain
+        return Catalogue(chain, lambda name: matrices.gauge_values(chain, name), uncertain=self._uncertain())
 
     @cached_property
     def states(self) -> int:
-        """How many states can be reached; for a chain too large to write out, how many are described.
+        """How many states can be reached; for a chain too large to write out, how many are described."""
+        return _count_states(self.chain)
 
-        Where parts are solved apart, the sum of theirs.
-        """
-        described = self.describe()
-        if not described.composition:
-            return _count_states(described.chain)
-        return sum(_count_states(_with_jumps(part.chain)) for part in described.composition.parts)
+    @property
+    def summary(self) -> str:
+        return f"{self.states:,} states"
+
+    def build(self, inputs: Inputs) -> int:
+        return len(self.describe(shapes_of(inputs)).chain.moves)
 
     def cost_only(self, inputs: Inputs) -> frozenset[str]:
-        """Those of these inputs that neither the moves nor the start depend on."""
-        shapes, tape, whole, _, composition = self.describe(shapes_of(inputs))
-        chains = [part.chain for part in composition.parts] if composition else [whole]
-        occasions = [occasion for chain in chains for occasion in chain.occasions.values()]
-        terms = [term for chain in chains for term in (*chain.moves, *chain.starts)]
-        terms += [term for occasion in occasions for term in occasion.jumps]
-        factors = {factor for term in terms for factor in term.factors if factor.tape}
-        nodes = [node for factor in factors for node in np.unique(factor.nodes).tolist()]
-        touched = tape.ancestors([*nodes, *(operand(occasion.interval)[1] for occasion in occasions)])
-        owners = [name for name, shape in shapes for _ in np.ndindex(shape)]
-        return frozenset(dict(shapes)) - {
-            name for name, node in zip(owners, tape.inputs, strict=True) if node in touched
-        }
+        shapes, tape, chain, _ = self.describe(shapes_of(inputs))
+        return inputs_beside(shapes, tape, _moving_nodes([chain]))
+
+
+class SymbolicComposition(NamedTuple):
+    """Independent chains in which the inputs in `shapes` are symbols."""
+
+    shapes: Shapes
+    tape: Tape
+    composition: Composition
+
+
+class ComposedStructure(Structure):
+    """Independent chains under a decision diagram. Their joint chain is built only for the measures that need it."""
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self._described: dict[Shapes, SymbolicComposition] = {}
+        self._joint: dict[bool, ChainStructure] = {}
+
+    def describe(self, shapes: Shapes = ()) -> SymbolicComposition:
+        if shapes not in self._described:
+            assert self.config.model.plant
+            with doing("building the chains"):
+                tape, sections = self._bound(shapes)
+                self._described[shapes] = SymbolicComposition(shapes, tape, self.config.model.plant.compose(sections))
+        return self._described[shapes]
+
+    def joint(self, until_failure: bool = False) -> ChainStructure:
+        """The same system as one chain. With `until_failure`, that may serve for first failure alone."""
+        return self._joint.setdefault(until_failure, _JointStructure(self.config, self, until_failure))
+
+    @property
+    def chain(self) -> Chain:
+        return self.joint().chain
+
+    @cached_property
+    def measures(self) -> Catalogue:
+        composition = (next(iter(self._described.values()), None) or self.describe()).composition
+        outline: Outline = composition.outline
+        return Catalogue(outline, composition.gauge_values, composition, self._uncertain())
+
+    @cached_property
+    def states(self) -> int:
+        """The sum of those of the parts."""
+        return sum(_count_states(_with_jumps(part.chain)) for part in self.describe().composition.parts)
+
+    @property
+    def summary(self) -> str:
+        return f"{self.states:,} states in {len(self.describe().composition.parts)} independent chains"
+
+    def build(self, inputs: Inputs) -> int:
+        return sum(len(part.chain.moves) for part in self.describe(shapes_of(inputs)).composition.parts)
+
+    def cost_only(self, inputs: Inputs) -> frozenset[str]:
+        shapes, tape, composition = self.describe(shapes_of(inputs))
+        return inputs_beside(shapes, tape, _moving_nodes([part.chain for part in composition.parts]))
+
+
+class _JointStructure(ChainStructure):
+    """The joint chain of a composed system, on the same tapes."""
+
+    def __init__(self, config: Config, whole: ComposedStructure, until_failure: bool) -> None:
+        super().__init__(config)
+        self._whole, self._until_failure = whole, until_failure
+
+    def _describe(self, shapes: Shapes) -> tuple[Tape, Chain]:
+        _, tape, composition = self._whole.describe(shapes)
+        return tape, composition.joint.build(until_failure=self._until_failure)
+
+
+class TemplateStructure(ChainStructure):
+    """The chain that stands for like parts of a composed system. Its only inputs are `shapes`."""
+
+    def __init__(self, config: Config, template: Template, usual: Callable[[np.ndarray], np.ndarray]) -> None:
+        super().__init__(config)
+        self.shapes = shapes_of({kind: nodes.shape[1:] for kind, (_, nodes) in template.inputs.items()})
+        self._values = {kind: factors[0] * usual(nodes[0]) for kind, (factors, nodes) in template.inputs.items()}
+        timetable = add_calendar(template.chain, template.tape)
+        self._described[self.shapes] = SymbolicChain(self.shapes, template.tape, template.chain, timetable)
+
+    def value(self, name: str) -> np.ndarray:
+        return self._values[name]
+
+
+def structure_for(config: Config) -> Structure:
+    """The kind of structure that suits a config."""
+    return exact_structure(config)
+
+
+def exact_structure(config: Config) -> ChainStructure | ComposedStructure:
+    plant = config.model.plant
+    return ComposedStructure(config) if plant and plant.is_composed(config.sections) else ChainStructure(config)
+
+
+def inputs_beside(shapes: Shapes, tape: Tape, nodes: Iterable[int]) -> frozenset[str]:
+    """The inputs that none of these nodes depends on."""
+    touched = tape.ancestors(nodes)
+    owners = [name for name, shape in shapes for _ in np.ndindex(shape)]
+    return frozenset(dict(shapes)) - {name for name, node in zip(owners, tape.inputs, strict=True) if node in touched}
+
+
+def _moving_nodes(chains: list[Chain]) -> list[int]:
+    """The nodes on which the start, the moves or the calendar of any of these depend."""
+    occasions = [occasion for chain in chains for occasion in chain.occasions.values()]
+    terms = [term for chain in chains for term in (*chain.moves, *chain.starts)]
+    terms += [term for occasion in occasions for term in occasion.jumps]
+    factors = {factor for term in terms for factor in term.factors if factor.tape}
+    nodes = [node for factor in factors for node in np.unique(factor.nodes).tolist()]
+    return [*nodes, *(operand(occasion.interval)[1] for occasion in occasions)]
 
 
 def _with_jumps(chain: Chain) -> Chain:
@@ -131,36 +245,3 @@ def _count_states(chain: Chain) -> int:
     if matrices.count_entries(chain) > limits.MAX_FORMED_ENTRIES:
         return chain.size
     return int(matrices.reachable(chain).sum())
-
-
-class _JointStructure(Structure):
-    """The joint chain of a composed system, on the same tapes."""
-
-    def __init__(self, whole: Structure, until_failure: bool) -> None:
-        super().__init__(whole.config)
-        self._whole, self._until_failure = whole, until_failure
-
-    @property
-    def composition(self) -> None:
-        return None
-
-    def _describe(self, shapes: Shapes) -> Described:
-        whole = self._whole.describe(shapes)
-        assert whole.composition
-        chain = whole.composition.joint.build(until_failure=self._until_failure)
-        check_chain(chain)
-        return Described(shapes, whole.tape, chain, add_calendar(chain, whole.tape))
-
-
-class TemplateStructure(Structure):
-    """The chain that stands for like parts of a composed system. Its only inputs are `shapes`."""
-
-    def __init__(self, config: Config, template: Template, usual: Callable[[np.ndarray], np.ndarray]) -> None:
-        super().__init__(config)
-        self.shapes = shapes_of({kind: nodes.shape[1:] for kind, (_, nodes) in template.inputs.items()})
-        self._values = {kind: factors[0] * usual(nodes[0]) for kind, (factors, nodes) in template.inputs.items()}
-        timetable = add_calendar(template.chain, template.tape)
-        self._described[self.shapes] = Described(self.shapes, template.tape, template.chain, timetable)
-
-    def value(self, name: str) -> np.ndarray:
-        return self._values[name]

@@ -4,8 +4,9 @@ import threading
 from collections.abc import Callable
 from functools import cache, cached_property
 
-from jaxrel.chain.builder import Chain, Passage
+from jaxrel.chain.builder import Chain
 from jaxrel.chain.matrices import count_entries
+from jaxrel.chain.outline import Passage
 from jaxrel.core import limits
 from jaxrel.core.errors import LimitError
 from jaxrel.core.symbolic import Sparse

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from jaxrel.chain import Chain
 from jaxrel.config import File, ModelConfig, model
-from jaxrel.config.fields.section import Declared
+from jaxrel.config.facts import Declared, facts_of
 from jaxrel.config.fields.values import Kind, NumberOrFlag
 from jaxrel.core.errors import ConfigError
 from jaxrel.formats.prism.constants import constant_values, structural_constants
@@ -49,17 +49,12 @@ class PrismConfig(ModelConfig):
         program, given = self.program, self.constants
         structural = structural_constants(program, self.condition)
         self.constants = constant_values(program, given, structural)
-        self._declared = {}
+        declared = {}
         for name, constant in program.constants.items():
             sources = constant.value.names("constant") if constant.value and name not in given else ()
             kind = _STRUCTURAL_KINDS[constant.type] if name in structural else Kind.REAL
-            self._declared[name] = Declared(kind, follows=not structural.issuperset(sources))
-
-    def declared_keys(self) -> dict[str, dict[str, Declared]]:
-        return {"constants": self._declared}
-
-    def check_states(self) -> None:
-        describe(self)
+            declared[name] = Declared(kind, follows=not structural.issuperset(sources))
+        facts_of(self).declared, facts_of(self).faults_in_states = {"constants": declared}, True
 
     def weighted(self) -> "WeightedChain":
         from jaxrel.formats.prism.weights import WeightedChain  # only now: a config error must not wait for Numba

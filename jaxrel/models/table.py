@@ -13,6 +13,7 @@ from jaxrel.chain import Chain
 from jaxrel.config import Flag, ModelConfig, Rate, Real, Section, model
 from jaxrel.config.document.inputs import names_in
 from jaxrel.config.document.variables import at
+from jaxrel.config.facts import facts_of
 from jaxrel.config.fields.section import Many
 from jaxrel.config.fields.values import Scope, read_file, read_number
 from jaxrel.core import limits
@@ -94,9 +95,6 @@ class TableConfig(ModelConfig):
     def discrete_time(self) -> bool:
         return self.in_steps
 
-    def variables_in_files(self) -> dict[str, frozenset[str]]:
-        return {"transitions": self._rows.variables}
-
     def check(self, place: str) -> None:
         given: Any = self.transitions
         if not given:
@@ -104,6 +102,7 @@ class TableConfig(ModelConfig):
         if not isinstance(given, Rows):
             given = Rows(*zip(*((row.source, row.to, row.rate, row.event or "") for row in given), strict=True))
         self._rows: Rows = given
+        facts_of(self).variables_in_files = {"transitions": given.variables}
         self._states = _numbered(state for pair in zip(given.sources, given.targets, strict=True) for state in pair)
         self._events = _numbered(filter(None, given.events))
         limits.require_states(len(self._states), "transitions")

@@ -9,7 +9,7 @@ from random_configs import MODELS, random_config
 from jaxrel.chain import matrices
 from jaxrel.chain.builder import REWARD
 from jaxrel.config import load_config
-from jaxrel.evaluate.structure import Structure
+from jaxrel.evaluate.structure import exact_structure
 
 
 def tabulate(chain):
@@ -38,7 +38,7 @@ def assert_same(found, expected):
 @pytest.mark.parametrize("model", MODELS)
 def test_a_random_config_equals_its_enumeration(model, seed):
     config = random_config(model, seed)
-    structure, plain = Structure(load_config(config)), enumerate_states(config)
+    structure, plain = exact_structure(load_config(config)), enumerate_states(config)
     table = tabulate(structure.chain)
     assert_same(table.stationary(), plain.table.stationary())
     assert_same(table.transient(4), plain.table.transient(4))

@@ -14,6 +14,7 @@ from jaxrel.config.document.writing import toml_document
 from jaxrel.core.backends import unoptimised_options
 from jaxrel.core.errors import LimitError, Status
 from jaxrel.evaluate.drn import export
+from jaxrel.evaluate.structure import ComposedStructure
 from jaxrel.models.components import apart
 
 SURVIVAL = ["reliability", "unreliability", "hazard"]
@@ -58,7 +59,7 @@ def both_ways(monkeypatch, config, measure):
         monkeypatch.setattr(apart, "JOINT_STATES", most)
         system = jaxrel.load(config)
         found.append(measure(system))
-        assert (system.structure.composition is not None) == (most == 0)
+        assert isinstance(system.structure, ComposedStructure) == (most == 0)
     return found
 
 

@@ -8,14 +8,14 @@ import pytest
 
 from jaxrel import ConfigError
 from jaxrel.config import load_config
-from jaxrel.evaluate.structure import Structure
+from jaxrel.evaluate.structure import exact_structure
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 SYSTEM_II = {"policy.preventive": False}
 
 
 def structure(case, overrides):
-    return Structure(load_config(CONFIGS / f"{case}.toml", overrides))
+    return exact_structure(load_config(CONFIGS / f"{case}.toml", overrides))
 
 
 def crews(units, full):

@@ -3,8 +3,12 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxrel.chain.builder import REWARD, Chain
 from jaxrel.chain.independent.diagram import Formula, diagram_of
+from jaxrel.chain.matrices import gauge_values
+from jaxrel.chain.outline import Outline
 from jaxrel.core.symbolic import Number
 
 OUTAGE = "outage"
@@ -43,7 +47,7 @@ class Joint(NamedTuple):
 class Composition:
     """Independent parts, and the formula that says when the system is up.
 
-    `outline` is a chain that is never solved. It has the names of all measures and all occasions, and a model
+    `outline` has the names of all measures and all occasions, and a model
     may `derive` more on it. A name that several parts have stands for their sum.
 
     Args:
@@ -73,17 +77,21 @@ class Composition:
             gauges = part.chain.gauges
             gauges["availability"] = [term for mask in sound for term in gauges[part.patterns[mask]]]
 
-    def _outline(self) -> Chain:
+    def gauge_values(self, name: str) -> np.ndarray | None:
+        """As `matrices.gauge_values`, for the system's own gauges and those that only one part has."""
+        if name == "availability":
+            return np.ones(1)
+        owners = [part.chain for part in self.parts if name in part.chain.gauges]
+        return gauge_values(owners[0], name) if len(owners) == 1 else None
+
+    def _outline(self) -> Outline:
         gauges, events = dict.fromkeys(["availability"]), dict.fromkeys([OUTAGE])
         for chain, patterns, changes in self.parts:
             gauges |= dict.fromkeys(name for name in chain.gauges if name not in (*patterns.values(), REWARD))
             events |= dict.fromkeys(name for name in chain.events if name not in changes.values())
-        outline: Chain[str] = Chain(lambda _: {}, events=events, gauges=[*gauges, *self.while_down])
-        outline.start("up")
-        outline.gauge("availability", "up")
+        outline = Outline(events=events, gauges=[*gauges, *self.while_down])
         for index, part in enumerate(self.parts):
             outline.mean_times |= part.chain.mean_times
             outline.initial_cost += part.chain.initial_cost
-            for name, occasion in part.chain.occasions.items():
-                outline.every(name if name not in outline.occasions else f"{name} of part {index}", occasion.interval)
+            outline.occasions |= {f"{name} of part {index}": one for name, one in part.chain.occasions.items()}
         return outline

@@ -1,9 +1,8 @@
 """Tables of a config, and the walk that validates them."""
 
 import functools
-import math
 import types
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, TypeVar, Union, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -40,25 +39,6 @@ class Section(BaseModel):
             object.__setattr__(self, name, value)
 
 
-class Declared(NamedTuple):
-    """A key that the schema cannot list, because a file declares it."""
-
-    kind: Kind
-    follows: bool = False  # whether, left out of the config, it is computed from other continuous keys
-
-
-class Caution(str):
-    """A remark that is shown as a warning, since the results are unlikely to be those that are meant."""
-
-
-class Truncation(NamedTuple):
-    """A key that leaves states out of the chain, and the gauge of the states at the edge of those that are kept."""
-
-    key: str
-    limit: int
-    gauge: str
-
-
 class ModelConfig(Section):
     """The keys of one model. Set `discrete = True` if it counts time in steps."""
 
@@ -79,47 +59,6 @@ class ModelConfig(Section):
         A config that uses one, other than as one cost for all phases, has that time matched by its moments.
         """
         return None
-
-    def declared_keys(self) -> Mapping[str, Mapping[str, Declared]]:
-        """For each table whose keys are known only once the config is checked, all of them. Each is an input.
-
-        `check` must leave the value of each in the table, whether or not the config gives it.
-        """
-        return {}
-
-    def keys_in_fixed_ratios(self) -> Sequence[tuple[str | int, ...]]:
-        """The paths of continuous keys whose ratios shape the chain, as those of a calendar's intervals do.
-
-        If there are several, each is structural, and so is a variable unless it scales them all alike.
-        """
-        return ()
-
-    def variables_in_files(self) -> Mapping[str, frozenset[str]]:
-        """For each key that names a file, the variables that continuous expressions in that file mention."""
-        return {}
-
-    def truncation(self) -> Truncation | None:
-        """How the chain is cut short, if it is. The error estimate then weighs the edge against `unavailability`."""
-        return None
-
-    def remarks(self) -> Sequence[str]:
-        """Notes of the form "key: text" on what is allowed but may be a slip. Some may be a `Caution`."""
-        return ()
-
-    def check_states(self) -> None:
-        """Find the faults that show only in the states. `load` asks; reading a config does not, as it takes long."""
-
-    def states_with_fixed_times(self) -> int:
-        """At least how many states fixed times have a part in. A `check` that calls `require_states` also tells."""
-        return math.prod(self.orders_at_once())
-
-    def states_in_largest_chain(self) -> int:
-        """At least how many states the largest chain has. A `check` that calls `require_states` also tells."""
-        return math.prod(self.orders_at_once())
-
-    def states_on_demand(self) -> int:
-        """The states of a larger chain that only some measures need, if there is one. Fixed times leave room for it."""
-        return 0
 
     def orders_at_once(self) -> Sequence[int]:
         """The numbers of phases of the times that run together, once checked. Too many make the matches coarser."""

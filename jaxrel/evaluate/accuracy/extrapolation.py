@@ -6,8 +6,8 @@ factors that each err so, and there the series converges far sooner for the loga
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
-from functools import cache, partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +16,9 @@ import numpy as np
 
 from jaxrel.core.errors import Status
 from jaxrel.distributions.fixed import STAND_INS
-from jaxrel.evaluate.catalogue import Catalogue
-from jaxrel.evaluate.measures.on_host import Means
+from jaxrel.evaluate.evaluator import Arrays, Cost, Evaluator, Means, Question, Stacked, Wrapper, shapes_in
 from jaxrel.evaluate.rows import Rows
+from jaxrel.evaluate.structure import Inputs
 
 # Where the series holds, the correction is about 3 times the gap between the two finest stand-ins, and a third of that
 # between the finest and the coarsest. Past these multiples it does not hold, as near a jump, and the finest is kept.
@@ -56,41 +56,68 @@ class Rule(NamedTuple):
 Wanted = tuple[tuple[str, Rule], ...]
 
 
-class Extrapolation:
-    """Joins what was solved for each stand-in, the finest first."""
+class Extrapolated(Wrapper):
+    """Joins what the finest stand-in gives with what the `coarser` ones do. Those are made when first needed."""
 
-    def __init__(self, catalogue: Catalogue) -> None:
-        self._complements = catalogue.complements | {other: name for name, other in catalogue.complements.items()}
-        self._rule = cache(lambda name: Rule(*catalogue.bounds(name), self._complements.get(name)))
+    def __init__(self, finest: Evaluator, coarser: Callable[[], list[Evaluator]]) -> None:
+        super().__init__(finest)
+        self._coarser = coarser
 
-    def needed(self, names: Sequence[str]) -> tuple[str, ...]:
-        """What to solve for: of a probability and its complement, only the smaller is extrapolated."""
-        return tuple(dict.fromkeys([*names, *(self._complements.get(name, name) for name in names)]))
+    @cached_property
+    def _stand_ins(self) -> list[Evaluator]:
+        return [self.inner, *self._coarser()]
 
-    def evaluation(
-        self, solved: Sequence[Any], long_run: Sequence[str], timed: Sequence[str], apart: Collection[str], reasons: int
-    ) -> tuple:
-        """The `Rows` and the verdict, from those of each stand-in. What is `apart` is joined without the rest."""
-        groups = [self._wanted([name for name in long_run if (name in apart) == side]) for side in (True, False)]
-        fields = [tuple(one) for one in solved], tuple(groups), (self._wanted(timed),), reasons
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(fields[0])):
-            return _compiled(*fields)
+    @cached_property
+    def _complements(self) -> dict[str, str]:
+        complements = self.structure.measures.complements
+        return complements | {other: name for name, other in complements.items()}
+
+    @cached_property
+    def _rule(self) -> Callable[[str], Rule]:
+        return cache(lambda name: Rule(*self.structure.measures.bounds(name), self._complements.get(name)))
+
+    def with_backend(self, backend: str) -> "Extrapolated":
+        finest = self.inner.with_backend(backend)
+        return Extrapolated(finest, lambda: [one.with_backend(backend) for one in self._stand_ins[1:]])
+
+    def evaluate(self, arrays: Arrays, question: Question, times: Any) -> Stacked:
+        stationary, transient, differentiated = question
+        # Measures that are joined together are differentiated together.
+        alone = () if differentiated.issuperset(stationary) else self._needed(list(differentiated))
+        asked = Question(self._needed(stationary), self._needed(transient), frozenset(alone))
+        solved = [tuple(one.evaluate(arrays, asked, times)) for one in self._stand_ins]
+        groups = tuple(self._wanted([n for n in stationary if (n in differentiated) == side]) for side in (True, False))
+        rest = groups, (self._wanted(transient),), len(self.reasons(shapes_in(arrays)))
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(solved)):
+            return Stacked(*_compiled(solved, *rest))
         with np.errstate(all="ignore"):  # with nothing more to compile
-            return jax.device_put(_join(np, jax.device_get(fields[0]), *fields[1:]))
+            return Stacked(*jax.device_put(_join(np, jax.device_get(solved), *rest)))
 
     @np.errstate(all="ignore")
-    def means(self, solved: Sequence[Means], measures: Sequence[str], reasons: int) -> Means:
-        """A batch on the host, with its derivatives."""
-        values, levels = {}, [one.values for one in solved]
+    def on_host(self, values: Mapping[str, np.ndarray], measures: Sequence[str], by: Sequence[str]) -> Means:
+        solved = [one.on_host(values, self._needed(measures), by) for one in self._stand_ins]
+        limits, levels = {}, [one.values for one in solved]
         jacobian: dict[str, dict[str, np.ndarray]] = {}
         for name, rule in self._wanted(measures):
             near_one = _near_one(levels, name, rule)
             found, slopes = limit(np, _smaller(np, levels, name, rule), rule.low, rule.high)
-            values[name] = np.where(near_one, 1 - found, found)
-            for by in solved[0].jacobian.get(name, ()):
-                own, other = ([one.jacobian[key][by] for one in solved] for key in (name, rule.complement or name))
-                jacobian.setdefault(name, {})[by] = (slopes * np.where(near_one, np.negative(other), own)).sum(axis=0)
-        return Means(values, jacobian, *_verdict(np, [one.status for one in solved], solved[0].reason, reasons))
+            limits[name] = np.where(near_one, 1 - found, found)
+            for key in by:
+                own, other = ([one.jacobian[of][key] for one in solved] for of in (name, rule.complement or name))
+                jacobian.setdefault(name, {})[key] = (slopes * np.where(near_one, np.negative(other), own)).sum(axis=0)
+        statuses, reasons = [one.status for one in solved], len(self.reasons(list(values)))
+        return Means(limits, jacobian, *_verdict(np, statuses, solved[0].reason, reasons))
+
+    def cost(self, inputs: Inputs) -> Cost:
+        finest = self.inner.cost(inputs)
+        return finest._replace(multiply_adds=finest.multiply_adds * (STAND_INS + 1) / 2)  # in step with the phases
+
+    def bytes_per_design(self, inputs: Inputs, question: Question, times: int, gradients: int) -> int:
+        return sum(one.bytes_per_design(inputs, question, times, gradients) for one in self._stand_ins)
+
+    def _needed(self, names: Sequence[str]) -> tuple[str, ...]:
+        """What to solve for: of a probability and its complement, only the smaller is extrapolated."""
+        return tuple(dict.fromkeys([*names, *(self._complements.get(name, name) for name in names)]))
 
     def _wanted(self, names: Sequence[str]) -> Wanted:
         return tuple((name, self._rule(name)) for name in names)

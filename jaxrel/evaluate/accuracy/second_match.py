@@ -75,7 +75,7 @@ def estimate_errors(
     """Judge the `wanted` ones among the measures `found` at these inputs. A second match that fails raises nothing."""
     wanted = list(found if wanted is None else wanted)
     estimate = _from_second_match(system, values, found, wanted) if system.config.approximated else ErrorEstimate()
-    if (cut := system.config.sections.truncation()) is None:
+    if (cut := system.config.truncation) is None:
         return estimate
     needed = truncation.needed(cut, wanted)
     try:
@@ -173,7 +173,7 @@ def _with_exact_tails(
     """
     failure_of = {survival: failure for failure, survival in system.measures.failures.items()}
     chances = [one for one in judged if one.time and (one.name in failure_of or one.name in failure_of.values())]
-    if not chances or system.config.sections.discrete_time or not tails.matched_times(system.config):
+    if not chances or system.config.stated.discrete_time or not tails.matched_times(system.config):
         return {}
     lives, answers = tails.matched_times(at_values(system.config, values)), {}
     with one_blas_thread():

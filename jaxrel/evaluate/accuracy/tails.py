@@ -29,7 +29,7 @@ def neighbours(config: Config, time: float) -> list[float]:
     place = RUNGS_PER_OCTAVE * math.log2(time)
     rungs = range(math.ceil(place - REACH), math.floor(place + REACH) + 1)
     around = [2.0 ** (rung / RUNGS_PER_OCTAVE) for rung in rungs]
-    return [float(round(other)) for other in around] if config.sections.discrete_time else around
+    return [float(round(other)) for other in around] if config.stated.discrete_time else around
 
 
 def matched_times(config: Config) -> list[PhaseType]:

@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-from jaxrel.config.fields.section import Truncation
+from jaxrel.config.facts import Truncation
 from jaxrel.core.expressions.measure import Measure
 from jaxrel.evaluate.accuracy.estimate import TOLERANCE, ErrorEstimate
 from jaxrel.evaluate.catalogue import DOWN

@@ -14,7 +14,7 @@ from jaxrel.chain.builder import REWARD
 from jaxrel.config import Config, load_config
 from jaxrel.core.errors import ConfigError
 from jaxrel.core.symbolic import Sparse
-from jaxrel.evaluate.structure import Structure
+from jaxrel.evaluate.structure import exact_structure
 from jaxrel.formats.saving import replacing
 
 STORM_LABELS = ("init", "deadlock")
@@ -49,7 +49,7 @@ def export(
         2
     """
     loaded = load_config(config, overrides)
-    chain = Structure(loaded).chain
+    chain = exact_structure(loaded).chain
     if chain.occasions:
         raise ConfigError("model: it has a calendar, and a DRN file cannot hold events at fixed times")
     kept = np.flatnonzero(matrices.reachable(chain))

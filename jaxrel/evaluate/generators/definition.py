@@ -72,7 +72,7 @@ def from_generator(
     description = Description(function, continuous, structural, up, reward, start, bool(discrete))
     model = Model("generator", schema, description, description.digest(usual))
     system = System(load_config({"model": model, **usual}), backend)
-    system.structure.describe()
+    system.structure.build(())
     return system
 
 

@@ -24,14 +24,14 @@ class _Search(NamedTuple):
 
 
 def break_even_time(design: Design) -> jax.Array:
-    time = design.solved(_search(Design(design.prepared, design.backend, lax.stop_gradient(design.inputs))))
-    if design.prepared.chain.discrete:
+    time = design.solved(_search(Design(design.bound, design.backend, lax.stop_gradient(design.inputs))))
+    if design.bound.chain.discrete:
         return time
     crossing = (time > 0) & (time < jnp.inf)
     anchor = jnp.where(crossing, time, 0.0)[None]
 
     def profit(stretch: jax.Array) -> jax.Array:
-        again = Design(design.prepared, design.backend, design.inputs)
+        again = Design(design.bound, design.backend, design.inputs)
         return jnp.where(crossing, accumulated(again, ["profit"], anchor, stretch)["profit"][0], stretch - 1)
 
     # The root is known. This gives it the derivatives that the implicit function theorem does.
@@ -41,19 +41,19 @@ def break_even_time(design: Design) -> jax.Array:
 
 def _search(design: Design) -> jax.Array:
     """Look at ever later spans for a change of sign, then close in on the first."""
-    prepared, solver, discrete = design.prepared, design.prepared.solver(), design.prepared.chain.discrete
-    readout = prepared.readout(solver, ["profit_rate"])
+    bound, solver, discrete = design.bound, design.bound.solver(), design.bound.chain.discrete
+    readout = bound.readout(solver, ["profit_rate"])
     largest = np.zeros(len(readout.nodes))
     np.maximum.at(largest, readout.operator.matrix.nodes, abs(readout.operator.matrix.coefficients))
     bound = (largest * abs(design.values(readout.nodes))).sum()
     long_run = design.sojourn(solver, readout)[0]
-    soonest = design.numbers([prepared.chain.initial_cost])[0] / bound
+    soonest = design.numbers([bound.chain.initial_cost])[0] / bound
     span = jnp.array(_POINTS - 1.0) if discrete else jnp.where((soonest > 0) & (soonest < jnp.inf), 2 * soonest, 1.0)
 
     def look(search: _Search) -> _Search:
         times = jnp.linspace(search.begin, search.end, _POINTS)
         times = times.round() if discrete else times
-        found = accumulated(Design(prepared, design.backend, design.inputs), ["profit", "profit_rate"], times)
+        found = accumulated(Design(bound, design.backend, design.inputs), ["profit", "profit_rate"], times)
         profit = found["profit"]
         even = (profit >= 0) | (search.bracketed & (times == times[-1]))
         crossed, after = even.any(), even.argmax()

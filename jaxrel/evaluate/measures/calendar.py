@@ -11,7 +11,7 @@ from jaxrel.core import limits
 from jaxrel.core.errors import LimitError
 from jaxrel.core.symbolic.tape import operand
 from jaxrel.evaluate.measures.readout import Readout
-from jaxrel.evaluate.measures.solver_cache import Prepared
+from jaxrel.evaluate.measures.solver_cache import SolverCache
 from jaxrel.linalg.operators import Product
 from jaxrel.linalg.solver import Solver
 from jaxrel.solve.calendar.dense import DensePeriod
@@ -30,26 +30,26 @@ _STIFF = 1e6  # jumps in a span, beyond which a march is slow and may give up, w
 _DENSE_NUMBERS = 100_000_000  # the most that the matrices of one design may hold
 
 
-def prefers_dense(prepared: Prepared, solver: Solver) -> bool:
+def prefers_dense(bound: SolverCache, solver: Solver) -> bool:
     """Whether to form the matrix of a period, rather than march through many."""
-    timetable, subchain = prepared.timetable, solver.subchain
+    timetable, subchain = bound.timetable, solver.subchain
     assert timetable
     if not subchain.written_out or _matrices(timetable) * subchain.size**2 > _DENSE_NUMBERS:
         return False
     dense, marched = _dense_work(subchain.size, timetable), _MARCHED_START + _MARCHED_SPAN * len(timetable.ends)
     if dense <= marched:
         return True
-    fastest = EAGER.product(subchain.leaving, Product.RIGHT, np.ones(1), prepared.typical(subchain.nodes)).max()
+    fastest = EAGER.product(subchain.leaving, Product.RIGHT, np.ones(1), bound.typical(subchain.nodes)).max()
     factor, node = operand(timetable.period)
-    jumps = fastest * factor * prepared.typical(np.array([node]))[0] / len(timetable.ends)
+    jumps = fastest * factor * bound.typical(np.array([node]))[0] / len(timetable.ends)
     return jumps > _STIFF or dense <= marched + _marched_work(solver, timetable)
 
 
 def period_of(
-    engine: OuterEngine, prepared: Prepared, backend: str, solver: Solver, readout: Readout, weights: Any, length: Any
+    engine: OuterEngine, bound: SolverCache, backend: str, solver: Solver, readout: Readout, weights: Any, length: Any
 ) -> Period:
     """Its features are those of the readout, and then the complements of its `sets` if the subchain is closed."""
-    subchain, timetable = solver.subchain, prepared.timetable
+    subchain, timetable = solver.subchain, bound.timetable
     assert timetable
     if not subchain.written_out:
         raise LimitError(
@@ -60,36 +60,36 @@ def period_of(
         operator = readout.operator.with_complements(readout.sets) if subchain.closed else readout.operator
         added = len(operator.nodes) - len(readout.nodes)
         relative = np.flatnonzero(np.append(readout.nonnegative, np.ones(added, bool)))
-        by_weight, by_feature = (occasion_of(timetable, prepared.tape, x) for x in (subchain.nodes, readout.nodes))
+        by_weight, by_feature = (occasion_of(timetable, bound.tape, x) for x in (subchain.nodes, readout.nodes))
         by_feature = np.append(by_feature, np.full(added, -1))
         return CalendarQuestion(timetable, solver, operator, tuple(relative), by_weight, by_feature, backend)
 
-    question = prepared.once((Period, readout, backend), ask)
-    if prefers_dense(prepared, solver):
+    question = bound.once((Period, readout, backend), ask)
+    if prefers_dense(bound, solver):
         return DensePeriod(engine, question, weights, length)
-    tasks = prepared.once((MarchedTasks, readout, backend), lambda: MarchedTasks(question))
+    tasks = bound.once((MarchedTasks, readout, backend), lambda: MarchedTasks(question))
     return MarchedPeriod(question, tasks, weights, length)
 
 
-def calendar_numbers(prepared: Prepared, times: int) -> int:
+def calendar_numbers(bound: SolverCache, times: int) -> int:
     """An upper estimate of how many one design's calendar holds, and its derivative along one direction."""
-    if not prepared.timetable:
+    if not bound.timetable:
         return 0
-    solver, timetable = prepared.solver(), prepared.timetable
+    solver, timetable = bound.solver(), bound.timetable
     size, matrices = solver.subchain.size + 1, _matrices(timetable)
     # Runs until a failure have fewer states, and may be squared where the whole chain is marched.
-    dense = prefers_dense(prepared, solver) or "availability" not in prepared.chain.gauges
-    side = size if dense else int(up_states(prepared.chain).sum()) + 1
+    dense = prefers_dense(bound, solver) or "availability" not in bound.chain.gauges
+    side = size if dense else int(up_states(bound.chain).sum()) + 1
     side = min(side, math.isqrt(_DENSE_NUMBERS // matrices))
     return 2 * matrices * side * (side + times) + 60 * size + 300 * (side + times)
 
 
-def calendar_work(prepared: Prepared) -> int:
+def calendar_work(bound: SolverCache) -> int:
     """What the calendar adds to a long run, in the multiply-adds by which batches are sized."""
-    if not prepared.timetable:
+    if not bound.timetable:
         return 0
-    solver, timetable = prepared.solver(), prepared.timetable
-    if prefers_dense(prepared, solver):
+    solver, timetable = bound.solver(), bound.timetable
+    if prefers_dense(bound, solver):
         return _DENSE_SPEED * _dense_work(solver.subchain.size + 10, timetable)  # no lanes share this work
     return _marched_work(solver, timetable)
 

@@ -52,8 +52,8 @@ def _pair(first: str, second: str) -> Pair:
 
 
 def _covariances(design: Design, times: jax.Array, pairs: Sequence[Pair], steady: bool) -> jax.Array:
-    solver, events = design.prepared.solver(), sorted({event for pair in pairs for event in pair})
-    masses = _weighted_laws(design, events, pairs, design.prepared.readout(solver, [TIME]), times, steady)[..., 0].T
+    solver, events = design.bound.solver(), sorted({event for pair in pairs for event in pair})
+    masses = _weighted_laws(design, events, pairs, design.bound.readout(solver, [TIME]), times, steady)[..., 0].T
     means = dict(zip(events, masses[1:], strict=False))
     seconds, products = masses[1 + len(events) :], jnp.stack([means[first] * means[second] for first, second in pairs])
     return snapped(seconds - products, abs(seconds - products) <= 1e-13 * abs(products), 0.0)
@@ -61,11 +61,11 @@ def _covariances(design: Design, times: jax.Array, pairs: Sequence[Pair], steady
 
 def _across_intervals(design: Design, times: jax.Array, first: str, second: str) -> jax.Array:
     """What the count up to t says about the state at t, carried on for as long again."""
-    solver = design.prepared.solver()
-    laws = _weighted_laws(design, [first], [], design.prepared.states(solver), times, steady=False)
+    solver = design.bound.solver()
+    laws = _weighted_laws(design, [first], [], design.bound.states(solver), times, steady=False)
     told = laws[:, 1] - laws[:, 1].sum(axis=1, keepdims=True) * laws[:, 0]
-    readout = design.prepared.readout(solver, [f"{second}_rate"])
-    task = Evolution(solver, design.prepared.states(solver).operator, readout.operator, times=1)
+    readout = design.bound.readout(solver, [f"{second}_rate"])
+    task = Evolution(solver, design.bound.states(solver).operator, readout.operator, times=1)
 
     def later_count(start: jax.Array, time: jax.Array) -> jax.Array:
         sums = evolve(task, design.backend, design.weights(solver), time[None], [start], [])
@@ -78,17 +78,17 @@ def _weighted_laws(
     design: Design, events: Sequence[str], pairs: Sequence[Pair], readout: Readout, times: jax.Array, steady: bool
 ) -> jax.Array:
     """By time, copy and feature: the law, then that weighted by each centred count, then by each pair's product."""
-    prepared, solver = design.prepared, design.prepared.solver()
-    weights, discrete = design.weights(solver), prepared.chain.discrete
-    rates = design.sojourn(solver, prepared.readout(solver, [f"{event}_rate" for event in events]))
+    bound, solver = design.bound, design.bound.solver()
+    weights, discrete = design.weights(solver), bound.chain.discrete
+    rates = design.sojourn(solver, bound.readout(solver, [f"{event}_rate" for event in events]))
     centre = dict(zip(events, jax.lax.stop_gradient(rates), strict=True))
-    identity = prepared.once(Sparse.identity, lambda: Operator(Sparse.identity(solver.subchain.size)))
+    identity = bound.once(Sparse.identity, lambda: Operator(Sparse.identity(solver.subchain.size)))
 
     def moves(scale: jax.Array | float, *counted: str) -> list[Feed]:
         if not counted:
             step: list[Feed] = [(solver.subchain.generator, scale * weights)] if discrete else []
             return [(identity, scale * np.ones(1)), *step]
-        operator = prepared.once((count_of, counted), lambda: solver.subchain.moves(count_of(*counted)))
+        operator = bound.once((count_of, counted), lambda: solver.subchain.moves(count_of(*counted)))
         return [(operator, scale * design.values(operator.nodes))]
 
     def centred(event: str) -> list[Feed]:
@@ -104,9 +104,9 @@ def _weighted_laws(
         feeds.append((1 + events.index(second), copy, centred(first)))
 
     couplings = tuple(Coupling(source, target, operator) for source, target, parts in feeds for operator, _ in parts)
-    start = design.sojourn(solver, prepared.states(solver)) if steady else weights
+    start = design.sojourn(solver, bound.states(solver)) if steady else weights
     starter, copies = (
-        prepared.states(solver).operator if steady else solver.subchain.start,
+        bound.states(solver).operator if steady else solver.subchain.start,
         1 + len(events) + len(pairs),
     )
     task = Evolution(solver, starter, readout.operator, len(times), copies, couplings)

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrel.chain.builder import Passage
+from jaxrel.chain.outline import Passage
 from jaxrel.core.symbolic import Number
 from jaxrel.core.symbolic.evaluate import evaluate
 from jaxrel.core.symbolic.tape import operand
 from jaxrel.evaluate.measures.calendar import period_of
 from jaxrel.evaluate.measures.means import MeansQuery, by_complements, plain_means, snapped, solve_means
 from jaxrel.evaluate.measures.readout import Readout
-from jaxrel.evaluate.measures.solver_cache import Prepared
+from jaxrel.evaluate.measures.solver_cache import SolverCache
 from jaxrel.linalg.solver import NEGLIGIBLE, Solver
 from jaxrel.solve.calendar.period import Period
 from jaxrel.solve.long_run import LongRun
@@ -25,17 +25,18 @@ from jaxrel.solve.transient.evolution import Evolution, evolve, through_jacobian
 
 
 class Design:
-    """`inputs` has a flat vector for each of the prepared shapes. The eager engine serves for the long run alone."""
+    """`inputs` has a flat vector for each of the shapes of `bound`, which is a `BoundStructure`.
 
-    def __init__(
-        self, prepared: Prepared, backend: str, inputs: Sequence[jax.Array], engine: OuterEngine = TRACED
-    ) -> None:
-        self.prepared, self.backend, self.inputs, self.engine, self.xp = prepared, backend, inputs, engine, engine.xp
-        self.faults = prepared.faults(self.xp, engine.frozen(inputs), lambda value: value)
+    The methods that take a solver need it to be a `SolverCache`. The eager engine serves for the long run alone.
+    """
+
+    def __init__(self, bound: Any, backend: str, inputs: Sequence[jax.Array], engine: OuterEngine = TRACED) -> None:
+        self.bound, self.backend, self.inputs, self.engine, self.xp = bound, backend, inputs, engine, engine.xp
+        self.faults = bound.faults(self.xp, engine.frozen(inputs))
         self.unsolved = self.xp.array(False)
 
     def values(self, nodes: np.ndarray) -> jax.Array:
-        return evaluate(self.prepared.tape, nodes, self.inputs, self.xp, self.engine.frozen)
+        return evaluate(self.bound.tape, nodes, self.inputs, self.xp, self.engine.frozen)
 
     def numbers(self, numbers: Sequence[Number]) -> jax.Array:
         terms = np.reshape([operand(number) for number in numbers], (-1, 2))
@@ -57,13 +58,13 @@ class Design:
 
         Each of `groups` picks one measure, or a vector of them. Only the groups that are in use are differentiated.
         """
-        if self.prepared.timetable:
+        if self.bound.timetable:
             sums = self.forward(lambda design, _: design.period(solver, readout).long_run()[0], np.zeros(0))
             if solver.subchain.closed:
                 sums = by_complements(sums, len(readout.nodes), readout.sets, 1.0)
             measures = readout.combine(self.xp, sums, self.values(readout.nodes))
             return [measures[group] for group in groups]
-        operator, given = (None, ()) if start is None else (self.prepared.states(solver).operator, (start,))
+        operator, given = (None, ()) if start is None else (self.bound.states(solver).operator, (start,))
         query = MeansQuery(solver, readout, operator, groups, self.backend)
         solved = solve_means if self.engine.traces else partial(plain_means, self.engine)
         found, total = solved(query, self.values(readout.nodes), self.weights(solver), *given)
@@ -72,9 +73,9 @@ class Design:
 
     def period(self, solver: Solver, readout: Readout) -> Period:
         """For a chain with a calendar."""
-        assert self.prepared.timetable
-        length = self.numbers([self.prepared.timetable.period])[0]
-        return period_of(self.engine, self.prepared, self.backend, solver, readout, self.weights(solver), length)
+        assert self.bound.timetable
+        length = self.numbers([self.bound.timetable.period])[0]
+        return period_of(self.engine, self.bound, self.backend, solver, readout, self.weights(solver), length)
 
     def sojourn(self, solver: Solver, readout: Readout) -> jax.Array:
         """Long-run means as one vector, however long, whose derivatives are accurate in absolute terms."""
@@ -91,9 +92,9 @@ class Design:
     def arrivals(self, passage: Passage) -> tuple[jax.Array, Any]:
         """The shares of the runs after an event that begin in each state, last those over at once; and if any does."""
         assert passage.after
-        arrivals = self.prepared.arrivals(passage.after, self.prepared.solver(passage))
+        arrivals = self.bound.arrivals(passage.after, self.bound.solver(passage))
         entered = np.unique(arrivals.measure)
-        (rates,) = self.means(self.prepared.solver(), arrivals, [entered])
+        (rates,) = self.means(self.bound.solver(), arrivals, [entered])
         flow = jnp.zeros(len(arrivals.starts) - 1).at[entered].set(rates)
         return flow / jnp.where(flow.sum() > 0, flow.sum(), 1.0), flow.sum() > 0
 
@@ -101,15 +102,17 @@ class Design:
         """`function(design, times, *others)`, which may evolve the chain. Unless it is `of_costs`, none may enter."""
         if not self.engine.traces:
             return self.solved(function(self, times, *others))
-        prepared, backend, count = self.prepared, self.backend, len(others) + 1
-        costs = [name in prepared.cost_only and not of_costs for name, _ in prepared.shapes]
+        bound, backend, count = self.bound, self.backend, len(others) + 1
+        costs = [name in bound.cost_only and not of_costs for name, _ in bound.shapes]
         inputs = [jax.lax.stop_gradient(x) if cost else x for x, cost in zip(self.inputs, costs, strict=True)]
 
         def of_inputs(*given: jax.Array) -> jax.Array:
-            return function(Design(prepared, backend, given[count:]), *given[:count])
+            return function(Design(bound, backend, given[count:]), *given[:count])
 
         # A derivative calls it several times, and these graphs are too large to trace more than once.
-        wrapped = through_jacobian(jax.jit(of_inputs) if prepared.timetable or prepared.composed else of_inputs)
+        wrapped = through_jacobian(
+            jax.jit(of_inputs) if bound.outline.occasions or not isinstance(bound, SolverCache) else of_inputs
+        )
         return self.solved(wrapped(times, *others, *inputs))
 
     def evolve(
@@ -123,7 +126,7 @@ class Design:
         """By feature, value or total, and time: at the ascending times multiplied by `stretch`, and up to them."""
 
         def sums(design: Design, times: jax.Array, scale: jax.Array, *given: jax.Array) -> jax.Array:
-            if design.prepared.timetable:
+            if design.bound.timetable:
                 period = design.period(task.solver, readout)
                 return period.evolve(period.start, times)
             weights = design.weights(task.solver)

@@ -11,20 +11,21 @@ from jaxrel.chain import matrices
 from jaxrel.core.errors import ConfigError, suggestion
 from jaxrel.core.symbolic import Sparse
 from jaxrel.evaluate.catalogue import DOWN
+from jaxrel.evaluate.evaluator import Matrices
 from jaxrel.evaluate.measures.design import Design
-from jaxrel.evaluate.measures.solver_cache import Prepared
+from jaxrel.evaluate.measures.solver_cache import SolverCache
 
 if TYPE_CHECKING:
     from jax.experimental.sparse import BCOO
 
 
-class Explicit:
-    """`inputs` has an array for each of the prepared shapes. An invalid design gives NaN."""
+class Explicit(Matrices):
+    """`inputs` has an array for each of the bound shapes. An invalid design gives NaN."""
 
-    def __init__(self, prepared: Prepared, inputs: Sequence[Any]) -> None:
-        self._prepared, self._chain = prepared, prepared.chain
-        self._design = Design(prepared, "xla", [jnp.ravel(array) for array in inputs])
-        self._reached = prepared.once(Explicit, lambda: matrices.reachable(self._chain))
+    def __init__(self, bound: SolverCache, inputs: Sequence[Any]) -> None:
+        self._prepared, self._chain = bound, bound.chain
+        self._design = Design(bound, "xla", [jnp.ravel(array) for array in inputs])
+        self._reached = bound.once(Explicit, lambda: matrices.reachable(self._chain))
         self._number, self._size = np.cumsum(self._reached) - 1, int(self._reached.sum())
 
     def generator(self) -> "BCOO":

@@ -1,7 +1,6 @@
 """Long-run means, mean times and their gradients in NumPy alone, for a few designs of many structures."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +8,8 @@ from jaxrel.core.symbolic.algebra import NEVER
 from jaxrel.core.symbolic.differentiate import differentiate
 from jaxrel.core.symbolic.evaluate import evaluate
 from jaxrel.core.symbolic.tape import operand
-from jaxrel.evaluate.measures.solver_cache import TIME, Prepared
+from jaxrel.evaluate.evaluator import Means
+from jaxrel.evaluate.measures.solver_cache import TIME, SolverCache
 from jaxrel.linalg.solver import FOREVER, NEGLIGIBLE, Solver
 from jaxrel.solve.gradients import Gradients
 from jaxrel.solve.host import run_on_host
@@ -18,39 +18,30 @@ from jaxrel.solve.long_run import LongRun
 _Dual = tuple[np.ndarray, np.ndarray]  # values, and their derivatives along one more axis
 
 
-class Means(NamedTuple):
-    """Arrays with a row for each design. `jacobian[measure][input]` is a derivative."""
-
-    values: dict[str, np.ndarray]
-    jacobian: dict[str, dict[str, np.ndarray]]
-    status: np.ndarray
-    reason: np.ndarray
-
-
-def host_measures(prepared: Prepared) -> set[str]:
+def host_measures(bound: SolverCache) -> set[str]:
     """The measures that `means_on_host` has."""
-    if prepared.timetable or prepared.composed:
-        return set(prepared.chain.mean_times)
-    from_start = [name for name, passage in prepared.catalogue.passages.items() if not passage.after]
-    return {*prepared.catalogue.means, *prepared.chain.mean_times, *from_start}
+    if bound.timetable:
+        return set(bound.outline.mean_times)
+    from_start = [name for name, passage in bound.catalogue.passages.items() if not passage.after]
+    return {*bound.catalogue.means, *bound.outline.mean_times, *from_start}
 
 
 @np.errstate(all="ignore")
-def means_on_host(prepared: Prepared, inputs: np.ndarray, measures: Sequence[str], by: Sequence[str]) -> Means:
-    """`inputs` has a row for each of the prepared inputs, which are scalars, and a column for each design."""
-    catalogue, designs = prepared.catalogue, _Designs(prepared, inputs, by)
+def means_on_host(bound: SolverCache, inputs: np.ndarray, measures: Sequence[str], by: Sequence[str]) -> Means:
+    """`inputs` has a row for each of the bound inputs, which are scalars, and a column for each design."""
+    catalogue, designs = bound.catalogue, _Designs(bound, inputs, by)
     found: dict[str, _Dual] = {}
     if means := [name for name in measures if name in catalogue.means]:
-        found |= zip(means, designs.sojourn(prepared.solver(), means), strict=True)
+        found |= zip(means, designs.sojourn(bound.solver(), means), strict=True)
     for name in measures:
         if name in catalogue.passages:
-            (time,) = designs.sojourn(prepared.solver(catalogue.passages[name]), [TIME])
+            (time,) = designs.sojourn(bound.solver(catalogue.passages[name]), [TIME])
             found[name] = _infinite_beyond(FOREVER, time)
-        elif name in prepared.chain.mean_times:
-            coefficient, node = operand(prepared.chain.mean_times[name])
+        elif name in bound.outline.mean_times:
+            coefficient, node = operand(bound.outline.mean_times[name])
             value, slopes = designs.nodes(np.array([node]))
             found[name] = _infinite_beyond(NEVER, (coefficient * value[0], coefficient * slopes[0]))
-    status, reason = prepared.verdict(np, designs.faults, designs.unsolved)
+    status, reason = bound.verdict(np, designs.faults, designs.unsolved)
     spoiled = np.where(status, np.nan, 1.0)
     values = {name: found[name][0] * spoiled for name in measures}
     jacobian = {name: dict(zip(by, found[name][1].T * spoiled, strict=True)) for name in measures if by}
@@ -63,20 +54,20 @@ def _infinite_beyond(limit: float, time: _Dual) -> _Dual:
 
 
 class _Designs:
-    def __init__(self, prepared: Prepared, inputs: np.ndarray, by: Sequence[str]) -> None:
-        self.prepared, self.inputs, self.by = prepared, inputs, by
-        self.faults = prepared.faults(np, list(inputs[:, None]), np.real)
+    def __init__(self, bound: SolverCache, inputs: np.ndarray, by: Sequence[str]) -> None:
+        self.bound, self.inputs, self.by = bound, inputs, by
+        self.faults = bound.faults(np, list(inputs[:, None]))
         self.unsolved = np.zeros(inputs.shape[1], bool)
 
     def nodes(self, nodes: np.ndarray) -> _Dual:
         if not self.by:
-            values = evaluate(self.prepared.tape, nodes, list(self.inputs[:, None]))
+            values = evaluate(self.bound.tape, nodes, list(self.inputs[:, None]))
             return values, np.zeros((*values.shape, 0))
-        directions = np.equal.outer([name for name, _ in self.prepared.shapes], list(self.by))[:, None]
-        return differentiate(self.prepared.tape, nodes, self.inputs, directions)
+        directions = np.equal.outer([name for name, _ in self.bound.shapes], list(self.by))[:, None]
+        return differentiate(self.bound.tape, nodes, self.inputs, directions)
 
     def sojourn(self, solver: Solver, measures: Sequence[str]) -> list[_Dual]:
-        readout, count = self.prepared.readout(solver, measures), len(solver.subchain.nodes)
+        readout, count = self.bound.readout(solver, measures), len(solver.subchain.nodes)
         values, slopes = self.nodes(np.append(solver.subchain.nodes, readout.nodes))
         weights, scales = np.where(self.faults[1].any(axis=0), np.nan, values[:count]).T, values[count:]
         if self.by:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 import jax
 import numpy as np
 
-from jaxrel.chain.builder import Chain, Passage
+from jaxrel.chain.outline import Outline, Passage
 from jaxrel.core.symbolic.algebra import NEVER
 from jaxrel.evaluate.catalogue import BREAK_EVEN
 from jaxrel.evaluate.measures.break_even import break_even_time
@@ -19,14 +19,16 @@ from jaxrel.linalg.solver import FOREVER
 def stationary_measures(
     design: Design,
     names: Sequence[str],
-    apart: Collection[str],
+    differentiated: Collection[str],
     means: Callable[[Design, Sequence[str]], Rows] | None = None,
 ) -> Rows:
-    """Each of `apart` can be differentiated without the others. `means` stands in for `long_run_means`."""
-    chain, catalogue = design.prepared.chain, design.prepared.catalogue
+    """Those that are `differentiated` have separate derivatives. `means` stands in for `long_run_means`."""
+    chain, catalogue = design.bound.outline, design.bound.catalogue
     needed, known = _with_arguments(chain, names), set(catalogue.means)
     averaged = [name for name in needed if name in known]
-    found = means(design, averaged) if means else long_run_means(design, averaged, _with_arguments(chain, apart))
+    found = (
+        means(design, averaged) if means else long_run_means(design, averaged, _with_arguments(chain, differentiated))
+    )
     totals: dict[str, dict[str, str]] = defaultdict(dict)
     for name in needed:
         passage, _, gauge = (name, "", TIME) if name in catalogue.passages else name.partition(":")
@@ -48,7 +50,7 @@ def stationary_measures(
     return found
 
 
-def _with_arguments(chain: Chain, names: Iterable[str]) -> dict[str, None]:
+def _with_arguments(chain: Outline, names: Iterable[str]) -> dict[str, None]:
     """These measures, and those that they are derived from."""
     needed = dict.fromkeys(names)
     for name, derived in reversed(chain.derived.items()):
@@ -57,20 +59,20 @@ def _with_arguments(chain: Chain, names: Iterable[str]) -> dict[str, None]:
     return needed
 
 
-def long_run_means(design: Design, names: Sequence[str], apart: Collection[str]) -> Rows:
+def long_run_means(design: Design, names: Sequence[str], differentiated: Collection[str]) -> Rows:
     if not names:
         return Rows()
-    groups: dict[Label, int | np.ndarray] = {name: place for place, name in enumerate(names) if name in apart}
-    if rest := {name: place for place, name in enumerate(names) if name not in apart}:
+    groups: dict[Label, int | np.ndarray] = {name: place for place, name in enumerate(names) if name in differentiated}
+    if rest := {name: place for place, name in enumerate(names) if name not in differentiated}:
         groups[tuple(rest)] = np.array(list(rest.values()))
-    solver = design.prepared.solver()
-    means = design.means(solver, design.prepared.readout(solver, names), list(groups.values()))
+    solver = design.bound.solver()
+    means = design.means(solver, design.bound.readout(solver, names), list(groups.values()))
     return Rows(dict(zip(groups, means, strict=True)))
 
 
 def _until(design: Design, passage: Passage, gauges: Sequence[str]) -> list[jax.Array]:
-    solver = design.prepared.solver(passage)
+    solver = design.bound.solver(passage)
     start, defined = design.start_of(passage)
-    totals = design.means(solver, design.prepared.readout(solver, gauges), [*range(len(gauges))], start)
+    totals = design.means(solver, design.bound.readout(solver, gauges), [*range(len(gauges))], start)
     xp = design.xp
     return [xp.where(defined, xp.where(abs(x) > FOREVER, xp.sign(x) * np.inf, x), np.nan) for x in totals]

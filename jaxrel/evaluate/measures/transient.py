@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrel.chain.builder import REWARD, Passage
+from jaxrel.chain.builder import REWARD
 from jaxrel.chain.matrices import start_vector
+from jaxrel.chain.outline import Passage
 from jaxrel.evaluate.measures.counts import count_moments
 from jaxrel.evaluate.measures.design import Design
 from jaxrel.evaluate.measures.means import by_complements, snapped
@@ -30,7 +31,7 @@ class _Survival(NamedTuple):
 def transient_measures(design: Design, names: Sequence[str], times: jax.Array) -> Rows:
     if not names:
         return Rows()
-    catalogue, order = design.prepared.catalogue, jnp.argsort(times)
+    catalogue, order = design.bound.catalogue, jnp.argsort(times)
     ascending, survivals = times[order], catalogue.survivals
     # Each measure of a run: the survival that it belongs to, and which part of that it is.
     parts = {name: (name, "survival") for name in survivals}
@@ -52,7 +53,7 @@ def accumulated(design: Design, names: Sequence[str], times: jax.Array, stretch:
     """Gauges, rates, their totals and profit. In continuous time, the times may be multiplied by a `stretch`."""
     if not names:
         return Rows()
-    chain, catalogue, solver = design.prepared.chain, design.prepared.catalogue, design.prepared.solver()
+    chain, catalogue, solver = design.bound.chain, design.bound.catalogue, design.bound.solver()
     money = {"profit", "profit_average"}.intersection(names)
     sources = [catalogue.totals.get(name) or catalogue.counts.get(name, name) for name in names if name not in money]
     means = list(dict.fromkeys([TIME, *sources] + ["profit_rate", *[REWARD] * chain.discrete] * bool(money)))
@@ -80,12 +81,12 @@ def _evolved(
     start: jax.Array | None = None,
 ) -> tuple[jax.Array, jax.Array]:
     """Each measure at the times, and its total up to them. The first must be `TIME`."""
-    readout, closed = design.prepared.readout(solver, names), solver.subchain.closed
+    readout, closed = design.bound.readout(solver, names), solver.subchain.closed
     # Money is a sum of terms of either sign, and a closed chain's mass is 1, so neither can be rare.
     plenty = [place for place, name in enumerate(names) if name in ("profit_rate", REWARD) or (closed and name == TIME)]
     relative = readout.nonnegative & ~np.isin(readout.measure, plenty)
     sets = readout.sets if closed else readout.sets[:0]
-    starter = solver.subchain.start if start is None else design.prepared.states(solver).operator
+    starter = solver.subchain.start if start is None else design.bound.states(solver).operator
     task = Evolution(
         solver,
         starter,
@@ -106,7 +107,7 @@ def _evolved(
 
 
 def _survival(design: Design, passage: Passage, times: jax.Array) -> _Survival:
-    solver = design.prepared.solver(passage)
+    solver = design.bound.solver(passage)
     start, over_at_once, defined = _beginning(design, passage)
     (survival, ending), (_, ended) = _evolved(design, solver, (TIME, ENDING), times, start=start)
     alive = survival >= EXTINCT
@@ -124,7 +125,7 @@ def _beginning(design: Design, passage: Passage) -> tuple[jax.Array | None, Any,
     if passage.after:
         shares, defined = design.arrivals(passage)
         return shares[:-1], shares[-1], defined
-    prepared = design.prepared
-    start = prepared.once(start_vector, lambda: start_vector(prepared.chain))
-    down = start.take(~prepared.solver(passage).subchain.living[start.rows])
+    bound = design.bound
+    start = bound.once(start_vector, lambda: start_vector(bound.chain))
+    down = start.take(~bound.solver(passage).subchain.living[start.rows])
     return None, (down.coefficients * design.values(down.nodes)).sum() if len(down) else 0.0, True

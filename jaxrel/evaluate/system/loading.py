@@ -4,33 +4,52 @@ import copy
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property, partial
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrel.config import Config, load_config
-from jaxrel.config.fields.section import Caution
+from jaxrel.config.facts import Caution, facts_of
+from jaxrel.core.backends import require_backend
 from jaxrel.core.errors import ConfigError
 from jaxrel.core.expressions.measure import Measure
 from jaxrel.evaluate.accuracy.estimate import ErrorEstimate
 from jaxrel.evaluate.accuracy.second_match import Found, by_measure, estimate_errors, with_complements
-from jaxrel.evaluate.catalogue import BREAK_EVEN
-from jaxrel.evaluate.measures.memory import numbers_per_design
-from jaxrel.evaluate.measures.solver_cache import Prepared
-from jaxrel.evaluate.rows import Rows
-from jaxrel.evaluate.structure import Inputs
-from jaxrel.evaluate.system.plain import Evaluation, Measures, PlainSystem, Stacked, as_arrays, require_x64
+from jaxrel.evaluate.catalogue import Catalogue
+from jaxrel.evaluate.evaluator import Evaluator, Matrices, Means, Question, Stacked, shapes_in
+from jaxrel.evaluate.measures.evaluator import batches_on_device
+from jaxrel.evaluate.structure import Inputs, Structure, structure_for
+from jaxrel.evaluate.system.arguments import as_arrays, checked_names, require_x64
+from jaxrel.evaluate.system.choice import evaluator_for
+from jaxrel.evaluate.system.held_zeros import HeldZeros
 from jaxrel.evaluate.system.spread import spread
+from jaxrel.evaluate.times import checked_times
 from jaxrel.evaluate.uncertainty.approximation import joined, statistics_errors
-from jaxrel.evaluate.uncertainty.sampler import TOO_MANY_FAILED, Draws, Sampler
+from jaxrel.evaluate.uncertainty.evaluator import WithStatistics
+from jaxrel.evaluate.uncertainty.sampler import Draws, Sampler
+from jaxrel.linalg.devices import cpu_device, default_devices
 from jaxrel.solve.program import tracing
 from jaxrel.solve.sharding import explicit_mesh, within
 
+if TYPE_CHECKING:
+    from jax.experimental.sparse import BCOO
 
-class System(PlainSystem):
+Measures = dict[str, jax.Array]
+
+
+class Evaluation(NamedTuple):
+    """One design. `status` is a `Status` code, and `reason` indexes `System.reasons`."""
+
+    stationary: Measures
+    transient: Measures
+    status: jax.Array
+    reason: jax.Array
+
+
+class System:
     """One structure of a model. Its methods compose with `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
 
     A design that is invalid, or that a solver gives up on, has NaN for every measure: `evaluate` says why.
@@ -49,8 +68,54 @@ class System(PlainSystem):
 
     _most_draws: int | None = None  # of those that statistics are otherwise taken over
 
+    def __init__(self, config: Config | Structure, backend: str = "auto", *, few_solves: bool = False) -> None:
+        require_x64()
+        require_backend(backend)
+        self.structure = config if isinstance(config, Structure) else structure_for(config)
+        self.config, self.backend = self.structure.config, backend
+        self._few_solves, self._held_zeros = few_solves, HeldZeros(self.config)
+        self._plain = evaluator_for(self.structure, backend, few_solves)
+
     def __repr__(self) -> str:
         return f"System(model={self.config.model.name!r}, backend={self.backend!r})"
+
+    @property
+    def evaluator(self) -> Evaluator:
+        """What finds the measures."""
+        return WithStatistics(self._plain, lambda: self.sampler) if self.config.uncertain else self._plain
+
+    @property
+    def discrete(self) -> bool:
+        return self.config.stated.discrete_time
+
+    @property
+    def on_cpu_kernel(self) -> bool:
+        """Whether one design is solved in the CPU kernel. With "auto", a large batch may still go to a device."""
+        return self.backend != "xla"
+
+    def placed(self) -> AbstractContextManager:
+        """A context in which JAX keeps the programs around the CPU kernel on the CPU, whatever its default device."""
+        on_cpu = default_devices()[0].platform == "cpu"
+        if not self.on_cpu_kernel or on_cpu or (tracing() and batches_on_device(self.backend)):
+            return nullcontext()
+        return jax.default_device(cpu_device())
+
+    def _fetched(self, values: Any) -> Any:
+        """Arrays that are held on another device would take the kernel's program there."""
+
+        def fetch(leaf: Any) -> Any:
+            held = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+            return np.asarray(leaf) if held and any(each.platform != "cpu" for each in leaf.devices()) else leaf
+
+        return jax.tree.map(fetch, values) if self.on_cpu_kernel and jax.default_backend() != "cpu" else values
+
+    @property
+    def states(self) -> int:
+        return self.structure.states
+
+    @property
+    def measures(self) -> Catalogue:
+        return self.structure.measures
 
     @cached_property
     def sampler(self) -> Sampler:
@@ -68,7 +133,7 @@ class System(PlainSystem):
     def on_xla(self) -> "System":
         """The same system on the XLA back end, with the chains and plans that it has."""
         other = System(self.structure, "xla", few_solves=self._few_solves)
-        other._prepared = self._prepared
+        other._plain = self._plain.with_backend("xla")
         return other
 
     def stationary(self, values: Mapping[str, Any] | None = None, measures: Iterable[str] | None = None) -> Measures:
@@ -165,35 +230,82 @@ class System(PlainSystem):
         mesh = explicit_mesh((values, times)) if tracing() else None
         with self.placed(), within(mesh):
             arrays = as_arrays({} if values is None else self._fetched(values))
-            prepared = self.prepare({name: array.shape for name, array in arrays.items()})
-            arrays = self._held_zeros.watched(arrays)
-            evaluate = partial(self._evaluate, prepared, long_run, timed, frozenset(apart).intersection(long_run))
-            if mesh and (timed or self._has_loops(prepared, long_run)):
+            self.prepare(shapes := shapes_in(arrays))  # which refuses inputs that cannot vary
+            arrays, evaluator = self._held_zeros.watched(arrays), self.evaluator
+            question = Question(long_run, timed, frozenset(apart).intersection(long_run))
+
+            def evaluate(arrays: Mapping[str, Any], times: Any) -> Stacked:
+                return evaluator.evaluate(arrays, question, times if timed else None)
+
+            if mesh and (timed or evaluator.has_loops(shapes, long_run)):
                 return spread(evaluate, arrays, times)
             return evaluate(arrays, times)
 
-    def _has_loops(self, prepared: Prepared, names: Sequence[str]) -> bool:
-        """Whether these long-run measures need loops of JAX's own, outside the solves."""
-        return bool(prepared.timetable or prepared.composed or BREAK_EVEN in names or self._split(names)[1])
+    def _asked(self, stationary: Any, transient: Any, times: Any) -> tuple[tuple[str, ...], tuple[str, ...], Any]:
+        """The checked names of both kinds of measure, and the times if any are needed."""
+        long_run, timed = checked_names(self.measures, stationary, transient)
+        times = checked_times(self.config.times if times is None else times, self.discrete) if timed else None
+        return long_run, timed, times
 
-    def _evaluate(
-        self, prepared: Prepared, long_run: tuple, timed: tuple, apart: frozenset[str], arrays: Mapping, times: Any
-    ) -> Stacked:
-        times = times if timed else None
-        (plain, of_long_run), (plain_timed, of_timed) = self._split(long_run), self._split(timed)
-        if not (of_long_run or of_timed):
-            return self._plain(prepared, arrays, long_run, timed, times, apart)
-        *statistics, status = self.sampler.statistics(arrays, of_long_run, of_timed, times, tracing())
-        first, second = map(Rows, statistics)
-        xp = jnp if tracing() else np  # outside a transformation, there is no need to compile anything
-        reason = xp.where(status != 0, len(prepared.reasons), 0)
-        if plain or plain_timed:
-            own = self._plain(prepared, arrays, plain, plain_timed, times, apart.intersection(plain))
-            first.update(own.stationary)
-            second.update(own.transient)
-            sound = xp.asarray(own.status) == 0
-            status, reason = xp.where(sound, status, own.status), xp.where(sound, reason, own.reason)
-        return Stacked(first, second, *jax.device_put((status, reason)))
+    def generator(self, values: Mapping[str, Any] | None = None) -> "BCOO":
+        """The generator of one design, over the states that it can reach; in discrete time, the transition matrix.
+
+        A fixed time is here its finest Erlang stand-in, so what follows from the matrix is not extrapolated.
+
+        Args:
+            values: as for `stationary`. Name the same inputs to `start` and `gauge`, so that the states are the same.
+
+        Returns:
+            A sparse matrix, with a row for each state that is left. For an invalid design its entries are NaN.
+
+        Examples:
+            >>> import jaxrel
+            >>> system, values = jaxrel.load("configs/pumps.toml"), {"life": 60}
+            >>> system.generator(values).shape
+            (105, 105)
+            >>> round(float(system.start(values) @ system.gauge("availability", values)), 6)
+            1.0
+        """
+        return self._matrices(values).generator()
+
+    def start(self, values: Mapping[str, Any] | None = None) -> jax.Array:
+        """The chance of each of the states of `generator` at time 0."""
+        return self._matrices(values).start()
+
+    def gauge(self, name: str, values: Mapping[str, Any] | None = None) -> jax.Array:
+        """A gauge, an event's rate or `profit_rate` in each of the states of `generator`."""
+        return self._matrices(values).gauge(name)
+
+    def _matrices(self, values: Mapping[str, Any] | None) -> Matrices:
+        require_x64()
+        arrays = as_arrays({} if values is None else values)
+        self.prepare(shapes_in(arrays))
+        return self.evaluator.matrices(self._held_zeros.watched(arrays))
+
+    def on_host(
+        self, values: Mapping[str, np.ndarray], measures: Sequence[str], by: Sequence[str] = ()
+    ) -> Means | None:
+        """Gauges, event rates, `profit_rate` and mean times of a batch of scalar inputs, with their derivatives.
+
+        This compiles nothing, so it suits a few designs each of many structures.
+
+        Args:
+            values: for each input, a vector with a value for each design.
+            measures: their names.
+            by: the inputs to differentiate by.
+
+        Returns:
+            Values, derivatives and statuses, or None if a measure is not of these kinds.
+
+        Examples:
+            >>> import jaxrel, numpy
+            >>> means = jaxrel.load("configs/pumps.toml").on_host({"life": numpy.array([90.0])}, ["availability"])
+            >>> means.values["availability"].round(4)
+            array([0.959])
+        """
+        if not values or not set(measures) <= self.evaluator.host_measures(list(values)):
+            return None
+        return self.evaluator.on_host(values, measures, by)
 
     def draws(
         self,
@@ -219,7 +331,7 @@ class System(PlainSystem):
         """
         require_x64()
         long_run, timed, times = self._asked(stationary, transient, times)
-        if statistics := self._split((*long_run, *timed))[1]:
+        if statistics := list(filter(self.measures.statistic, (*long_run, *timed))):
             raise ConfigError(f"measures: {statistics[0]} is a statistic of all draws; name a plain measure")
         with self.placed():
             return self.sampler.draws(as_arrays({} if values is None else values), long_run, timed, times)
@@ -275,10 +387,11 @@ class System(PlainSystem):
         if self.config.approximations() and (own := [measure for measure in wanted if measure in plain]):
             parts.append(estimate_errors(self, values, plain, own))
         if others := {measure: found[measure] for measure in wanted if measure not in plain}:
-            parts.append(statistics_errors(self.sampler.system._at_first_draws, self.measures, values, others))
+            parts.append(statistics_errors(self.sampler.system.at_first_draws, self.measures, values, others))
         return joined(parts)
 
-    def _at_first_draws(self, count: int) -> "System":
+    def at_first_draws(self, count: int) -> "System":
+        """The same system, whose statistics take only so many draws."""
         fewer = copy.copy(self)
         vars(fewer).pop("_second", None)
         fewer.sampler, fewer._most_draws = self.sampler.first(count), count
@@ -294,12 +407,23 @@ class System(PlainSystem):
             return None
         if not self._most_draws:
             return System(config, self.backend, few_solves=True)
-        return System(self.sampler.narrowed(config), self.backend, few_solves=True)._at_first_draws(self._most_draws)
+        return System(self.sampler.narrowed(config), self.backend, few_solves=True).at_first_draws(self._most_draws)
 
     def reasons(self, inputs: Inputs = ()) -> tuple[str, ...]:
         """What `Evaluation.reason` stands for, when these inputs are given."""
-        reasons = self.prepare(inputs).reasons
-        return (*reasons, TOO_MANY_FAILED, reasons[-1]) if self.config.uncertain else reasons  # a failed solve is last
+        return self.evaluator.reasons(inputs)
+
+    def prepare(self, inputs: Inputs = ()) -> Any:
+        """Build now what the evaluator keeps for designs that vary these inputs, and return it."""
+        return self.evaluator.bound(inputs)
+
+    def cost_only(self, inputs: Inputs) -> frozenset[str]:
+        """Those of these inputs that leave the chain as it is, and so need no new solve."""
+        return self.structure.cost_only(inputs)
+
+    def multiply_adds(self, inputs: Inputs = ()) -> int | None:
+        """The work of one direct factorisation, or None if the chain is too large for one."""
+        return self.evaluator.factorisation_work(inputs)
 
     def bytes_per_design(
         self,
@@ -310,28 +434,12 @@ class System(PlainSystem):
         gradients: int = 0,
     ) -> int:
         """An upper estimate of the memory that one more design in a batch takes, with this many measures' gradients."""
-        (stationary, of_long_run), (transient, of_timed) = self._split(stationary), self._split(transient)
-        drawn = 0
-        if of_long_run or of_timed:
-            drawn = self.sampler.bytes_per_design(inputs, of_long_run, of_timed, len(times), gradients)
-        on_device = self._batches_on_device
-        numbers = sum(
-            numbers_per_design(system.prepare(inputs), stationary, transient, len(times), gradients, on_device)
-            for system in (self, *self._stand_ins)
-        )
-        return 8 * numbers + drawn
+        question = Question(tuple(stationary), tuple(transient))
+        return self.evaluator.bytes_per_design(inputs, question, len(times), gradients)
 
     def solves_per_design(self, stationary: Sequence[str] = (), transient: Sequence[str] = ()) -> int:
         """At how many points of its inputs one design is solved for these measures: 1, unless some are statistics."""
-        (stationary, of_long_run), (transient, of_timed) = self._split(stationary), self._split(transient)
-        if not (of_long_run or of_timed):
-            return 1
-        return self.sampler.solves(of_long_run, of_timed) + bool(stationary or transient)
-
-    def _split(self, names: Sequence[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        """The plain measures, and the statistics."""
-        statistics = tuple(filter(self.measures.statistic, names))
-        return tuple(name for name in names if name not in statistics), statistics
+        return self.evaluator.solves_per_design(Question(tuple(stationary), tuple(transient)))
 
 
 def load(
@@ -358,8 +466,10 @@ def load(
         System(model='vacation_standby', backend='auto')
     """
     system = System(load_config(source, overrides), backend)
-    system.config.sections.check_states()
-    for remark in system.config.sections.remarks():
+    facts = facts_of(system.config.stated)
+    if facts.faults_in_states:
+        system.structure.build(())
+    for remark in facts.remarks():
         if isinstance(remark, Caution):
             warnings.warn(remark, stacklevel=2)
     return system

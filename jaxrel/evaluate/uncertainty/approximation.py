@@ -48,7 +48,7 @@ def statistics_errors(
             own = [name for name in map(str, statistics) if name in both.relative]
             absolute, relative = ({name: errors[name] for name in own} for errors in (both.absolute, both.relative))
             parts.append(replace(both, absolute=absolute, relative=relative))
-        if system.config.sections.truncation():
+        if system.config.truncation:
             parts.append(_of_truncation(system, values, list(statistics)))
     estimate = joined(parts)
     # An index is a share already. One near 0 is none the worse for an error as large as itself.
@@ -59,7 +59,7 @@ def statistics_errors(
 
 def _of_truncation(system: Solvable, values: Mapping[str, Any], judged: Sequence[Measure]) -> ErrorEstimate:
     """Weigh the edge of the states that are kept against the unavailability, both by their means over the draws."""
-    cut = system.config.sections.truncation()
+    cut = system.config.truncation
     assert cut
     needed = truncation.needed(cut, judged)
     stationary = [f"mean.{name}" for name, time in needed if time is None]

@@ -13,7 +13,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from jaxrel.chain import matrices
-from jaxrel.chain.builder import Chain, Passage, Term
+from jaxrel.chain.builder import Chain, Term
+from jaxrel.chain.outline import Passage
 from jaxrel.core.symbolic import ONE, Sparse
 from jaxrel.linalg.arrays import Indices, Reals
 from jaxrel.linalg.operators import FactorUses, KroneckerOperator, Operator, used_nodes

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from jaxrel.chain import matrices
-from jaxrel.chain.builder import Chain, Passage, Term
+from jaxrel.chain.builder import Chain, Term
+from jaxrel.chain.outline import Passage
 from jaxrel.core.symbolic import Sparse
 from jaxrel.linalg.operators import Linear, Operator
 

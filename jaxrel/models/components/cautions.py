@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from jaxrel.config.fields.section import Caution
+from jaxrel.config.facts import Caution
 from jaxrel.core.symbolic import is_zero
 from jaxrel.models.components.diagram import groups_in
 from jaxrel.models.components.plant import Group, Plant

@@ -12,7 +12,6 @@ from jaxrel.core.errors import ConfigError, Status
 from jaxrel.core.expressions.complements import NEAR_ONE
 from jaxrel.core.expressions.measure import Measure, parse_measure
 from jaxrel.core.expressions.statistic import FAILED_DRAWS
-from jaxrel.evaluate.measures.on_host import host_measures
 from jaxrel.evaluate.system import System
 from jaxrel.linalg.cpu.lanes import LANES
 from jaxrel.linalg.devices import default_devices
@@ -22,7 +21,7 @@ from jaxrel.study.optimization.pilot import pilot_system
 from jaxrel.study.optimization.problem import MARGIN, OBJECTIVE, PATH, REMAINDER, Problem, column_key
 from jaxrel.study.optimization.terms import Terms
 from jaxrel.study.runner.batching import backend_used, batch_size, batched, memory_for, resolved_backend, routed
-from jaxrel.study.runner.job import Evaluator, Outcome
+from jaxrel.study.runner.job import BatchFunction, Outcome
 from jaxrel.study.runner.memory import require_room
 from jaxrel.study.search import Box, Method, Minimizer, Optimum, Verdict, with_jacobian
 from jaxrel.study.sweeps import batch as sweep_batch
@@ -73,13 +72,13 @@ class Searcher:
         self._drawn = any(catalogue.statistic(name) for name, _ in needed)
 
         # A compilation takes longer than a whole search, so there is none if NumPy will do, and else one if possible.
-        means = bool(needed) and set(needed) <= set(map(Measure, host_measures(system.prepare(inputs))))
+        means = bool(needed) and set(needed) <= set(map(Measure, system.evaluator.host_measures(inputs)))
         self._on_host = means and system.on_cpu_kernel and problem.function is None
         reported = list(map(Measure, request.stationary))
         free = {*needed, *map(Measure, () if self._on_host else catalogue.default)}
         apart = bool(request.transient or request.gradients) or not free.issuperset(reported)
         self._request = request if apart else None
-        self._reporter: Evaluator | None = None
+        self._reporter: BatchFunction | None = None
         needed += [*([] if apart else reported), *[Measure(FAILED_DRAWS)] * self._drawn]
         self._terms = terms = Terms(system, problem, needed)
 

@@ -14,11 +14,11 @@ from jaxrel.config import Config, load_config
 from jaxrel.core.backends import require_backend
 from jaxrel.core.errors import ConfigError, Status
 from jaxrel.core.limits import MAX_STEPS
-from jaxrel.evaluate.structure import Structure
+from jaxrel.evaluate.structure import Structure, structure_for
 from jaxrel.store import Column
 from jaxrel.store.layout import create_column
 from jaxrel.study.optimization.problem import MARGIN, OBJECTIVE, PATH, REMAINDER, Objective, Problem, column_key
-from jaxrel.study.runner.job import Evaluator, StudyJob
+from jaxrel.study.runner.job import BatchFunction, StudyJob
 from jaxrel.study.runner.running import Summary, run
 from jaxrel.study.sweeps.job import SweepJob
 
@@ -116,7 +116,7 @@ class OptimizeJob(StudyJob):
             self.problem.measures(structure.config, structure.measures, self.report.batched)
         self.report.check(columns, structure)
 
-    def prepare(self, config: Config, inputs: tuple[str, ...], designs: int, memory: int | None) -> Evaluator:
+    def prepare(self, config: Config, inputs: tuple[str, ...], designs: int, memory: int | None) -> BatchFunction:
         from jaxrel.evaluate.system import System
         from jaxrel.study.optimization.batch import Searcher, for_searches
 
@@ -124,7 +124,7 @@ class OptimizeJob(StudyJob):
         system = for_searches(system, self.problem, inputs, designs)
         with system.placed():
             searcher = Searcher(system, self.problem, self.report, inputs, designs, memory)
-        return Evaluator(
+        return BatchFunction(
             searcher.evaluate, searcher.size, searcher.backend, system=system if config.uncertain else None
         )
 
@@ -154,7 +154,7 @@ def _attributes(config: Config, problem: Problem) -> dict[str, str]:
         from jaxrel.study.optimization import functions  # it imports JAX
 
         if problem.function:
-            method["objective"] = functions.objective_digest(problem.function, Structure(config).measures.default)
+            method["objective"] = functions.objective_digest(problem.function, structure_for(config).measures.default)
         if problem.optimizer is not None:
             method |= {"optimizer": functions.optimizer_digest(problem.optimizer), "polish": problem.polish}
     return {

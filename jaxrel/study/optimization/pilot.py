@@ -1,7 +1,5 @@
 """Search the bounds with the first few draws only, where all of them would take long."""
 
-import copy
-
 from jaxrel.evaluate.system import System
 from jaxrel.study.optimization.terms import Terms
 from jaxrel.study.runner.batching import solve_work, solved_as
@@ -27,6 +25,4 @@ def pilot_system(system: System, terms: Terms, inputs: tuple[str, ...], designs:
     work = solve_work(*solved_as(system, inputs, draws)) * (1 + _SOLVES_PER_TRANSIENT * bool(terms.transient))
     if count * _LEAST_SAVING > system.sampler.count or designs * draws * work < _WORTH_COMPILING:
         return None
-    fewer = copy.copy(system)
-    fewer.sampler = system.sampler.first(count)
-    return fewer
+    return system.at_first_draws(count)

@@ -55,7 +55,7 @@ class Quantities(Mapping[str, Any]):
         measure, catalogue = parse_measure(text), self.catalogue
         name, timed = measure.name, measure.time is not None
         if timed and catalogue.has_transient(name):
-            return self._measured(measure.checked(self._config.sections.discrete_time, text))
+            return self._measured(measure.checked(self._config.stated.discrete_time, text))
         if timed and catalogue.has_stationary(name):
             raise UnknownName(f"{name} does not depend on time; leave out {text[text.index('@') :]}")
         if timed:

@@ -12,7 +12,7 @@ from jaxrel.core.expressions.complements import NEAR_ONE
 from jaxrel.core.expressions.measure import Measure
 from jaxrel.core.symbolic.differentiate import differentiate
 from jaxrel.core.symbolic.tape import Tape, operand
-from jaxrel.evaluate.measures.on_host import Means
+from jaxrel.evaluate.evaluator import Means
 from jaxrel.evaluate.system import System
 from jaxrel.study.optimization.problem import Problem, Quantities
 

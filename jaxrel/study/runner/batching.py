@@ -9,15 +9,11 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxrel.core.backends import unoptimised_options
-from jaxrel.distributions.fixed import STAND_INS
-from jaxrel.evaluate.measures.calendar import calendar_work
-from jaxrel.evaluate.measures.solver_cache import Prepared
+from jaxrel.evaluate.evaluator import Workload
 from jaxrel.evaluate.system import System
 from jaxrel.linalg.cpu.lanes import LANES
 from jaxrel.linalg.cpu.threads import threads
 from jaxrel.linalg.devices import default_devices, describe
-from jaxrel.linalg.solver import Run, Work
-from jaxrel.linalg.timing import device_is_quicker
 from jaxrel.solve.program import Program
 from jaxrel.study.runner.memory import DEFAULT_MEMORY, require_room
 
@@ -46,15 +42,8 @@ def routed(system: System, inputs: Sequence[str], draws: int, width: int, batche
     if system.backend != "auto" or device.is_cpu or not device.float64:
         return system
     solving, inputs = solved_as(system, inputs, draws)
-    runs = [
-        (one.solver(), Run(device, width * draws * copies, batches, Work(solves * _relative_work(one), 0.0, 0.0)))
-        for one, copies, *_ in solving.prepare(inputs).pieces()
-    ]
-    return system.on_xla() if device_is_quicker(runs) else system
-
-
-def _relative_work(prepared: Prepared) -> float:
-    return 1 + calendar_work(prepared) / max(prepared.solver().work.sojourn, 1)
+    quicker = solving.evaluator.device_is_quicker(inputs, device, Workload(width * draws, batches, solves))
+    return system.on_xla() if quicker else system
 
 
 def backend_used(system: System, inputs: Sequence[str], draws: int) -> str:
@@ -62,7 +51,7 @@ def backend_used(system: System, inputs: Sequence[str], draws: int) -> str:
     if system.on_cpu_kernel:
         return "cpu"
     system, inputs = solved_as(system, inputs, draws)
-    return "xla" if any(one.solver().for_device() for one, *_ in system.prepare(inputs).pieces()) else "cpu"
+    return "xla" if system.evaluator.runs_on_device(inputs) else "cpu"
 
 
 def batch_size(
@@ -85,13 +74,13 @@ def batch_size(
     budget = (memory or DEFAULT_MEMORY) // 2  # the rest is for the rows that wait to be written
     fitting, backend = budget // design_bytes, backend_used(system, inputs, draws)
     system, inputs = solved_as(system, inputs, draws)
-    solver, design_work = system.prepare(inputs).solver(), solves * solve_work(system, inputs)
+    cost, design_work = system.evaluator.cost(inputs), solves * solve_work(system, inputs)
     devices = len(_devices(resolved_backend(system)))
     if backend == "cpu":
         # Each thread holds the factors of a full set of lanes, however few designs it is given.
-        lane_sets = max(1, budget // (8 * solver.lanes * solver.memory.per_lane))
-        chains = max(solver.lanes, int(_KERNEL_WORK / design_work))
-        chains = chains * threads() if lane_sets >= threads() else lane_sets * solver.lanes
+        lane_sets = max(1, budget // (8 * cost.lanes * cost.numbers_per_lane))
+        chains = max(cost.lanes, int(_KERNEL_WORK / design_work))
+        chains = chains * threads() if lane_sets >= threads() else lane_sets * cost.lanes
         quick = min(chains * designs_per_chain, _MOST_ON_CPU)
     elif (device := describe(*default_devices())).is_cpu:
         quick = devices * min(_MOST_ON_CPU, max(1, int(_XLA_CPU_WORK / design_work)) * designs_per_chain)
@@ -144,10 +133,8 @@ def solved_as(system: System, inputs: Sequence[str], draws: int) -> tuple[System
 
 def solve_work(system: System, inputs: Sequence[str]) -> int:
     """Return what one stationary solve costs, as multiply-adds."""
-    stand_ins = (STAND_INS + 1) / 2 if system.config.fixed_phases else 1  # their phases, summed, over the finest's
-    pieces = system.prepare(inputs).pieces()
-    solves = [(copies, one.solver().work.sojourn + calendar_work(one)) for one, copies, *_ in pieces]
-    return sum(copies * (int(stand_ins * work) + _OVERHEAD) for copies, work in solves)
+    cost = system.evaluator.cost(inputs)
+    return int(cost.multiply_adds) + cost.parts * _OVERHEAD
 
 
 def _devices(backend: str) -> list[Any]:

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from jaxrel.config import Config
-from jaxrel.evaluate.structure import Structure, shapes_of
+from jaxrel.evaluate.structure import Structure, structure_for
 from jaxrel.store import Column, Key
 
 _KEPT_MOVES = 100_000  # about 50 MB
@@ -24,7 +24,7 @@ class Outcome(NamedTuple):
     reasons: Sequence[str]
 
 
-class Evaluator(NamedTuple):
+class BatchFunction(NamedTuple):
     """A job made ready for one structure.
 
     `evaluate` is always given `size` values of each input, so it compiles once. `size` must not depend on timing,
@@ -39,7 +39,7 @@ class Evaluator(NamedTuple):
 
 
 class Descriptions:
-    """Chains that a job's `columns` has described, kept so that `prepare` need not again. They stay in this process."""
+    """Structures that a job's `columns` has built, kept so that `prepare` need not again. They stay in this process."""
 
     def __init__(self) -> None:
         self._structures: dict[str, Structure] = {}
@@ -49,13 +49,13 @@ class Descriptions:
         return Descriptions, ()
 
     def describe(self, structure: Structure, inputs: Sequence[str]) -> None:
-        _, _, whole, _, composition = structure.describe(shapes_of(inputs))
-        self._moves += sum(len(part.chain.moves) for part in composition.parts) if composition else len(whole.moves)
+        self._moves += structure.build(inputs)
         if self._moves <= _KEPT_MOVES and len(self._structures) < _KEPT_STRUCTURES:
             self._structures[structure.config.fingerprint()] = structure
 
     def take(self, config: Config) -> Structure:
-        return self._structures.pop(config.fingerprint(), None) or Structure(config)
+        kept = self._structures.pop(config.fingerprint(), None)
+        return kept or structure_for(config)
 
 
 class StudyJob(ABC):
@@ -73,7 +73,7 @@ class StudyJob(ABC):
         """Raise `ConfigError` if no structure gave a column that was asked for. `structure` is one of them."""
 
     @abstractmethod
-    def prepare(self, config: Config, inputs: tuple[str, ...], designs: int, memory: int | None) -> Evaluator:
+    def prepare(self, config: Config, inputs: tuple[str, ...], designs: int, memory: int | None) -> BatchFunction:
         """Make ready for `designs` designs of one structure that differ in `inputs`, with `memory` bytes to work in.
 
         With None, the memory is the default of the device that it runs on.

@@ -16,7 +16,7 @@ from jaxrel.config.document.writing import toml_text
 from jaxrel.core import limits
 from jaxrel.core.errors import ConfigError, LimitError, reworded
 from jaxrel.core.version import __version__
-from jaxrel.evaluate.structure import Structure
+from jaxrel.evaluate.structure import structure_for
 from jaxrel.store.draws import FAILED_DRAWS_KEY
 from jaxrel.store.layout import REASON, REQUIRE, STATUS, Column, Key, Layout
 from jaxrel.study.designs.group_configs import GroupConfigs
@@ -59,7 +59,7 @@ def plan(config: Config, job: StudyJob, designs: Designs, configs: GroupConfigs,
             try:
                 own = configs.of(group)
                 if build:
-                    structure = Structure(own)
+                    structure = structure_for(own)
                     columns |= {column.key: column for column in job.columns(own, structure)}
                     uncertain |= dict.fromkeys(own.uncertain.inputs if own.uncertain else ())
                     noted = noted or (own if own.approximations() or own.notes() else None)

@@ -15,7 +15,7 @@ from jaxrel.store.layout import REASON, STATUS
 from jaxrel.store.parts import Rows
 from jaxrel.study.designs.listing import Batch
 from jaxrel.study.runner.best import FinalTask, T
-from jaxrel.study.runner.job import Evaluator, Outcome, StudyJob
+from jaxrel.study.runner.job import BatchFunction, Outcome, StudyJob
 
 INVALID_BATCH = 2**16
 _FORGET_SECONDS = 10.0  # forgetting costs a few tenths of a second
@@ -44,7 +44,7 @@ class Bench:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._prepared: dict[str, Evaluator] = {}
+        self._prepared: dict[str, BatchFunction] = {}
         self._held: Any = None
         self._forgot = time.monotonic()
 
@@ -67,7 +67,7 @@ class Bench:
             self._prepared.clear()
             return task.given(self._held).run()
 
-    def _evaluator(self, task: StructureTask) -> Evaluator:
+    def _evaluator(self, task: StructureTask) -> BatchFunction:
         if task.key not in self._prepared:
             follows_another = bool(self._prepared or self._held)
             self._prepared.clear()
@@ -97,14 +97,14 @@ def rows_of(batch: Batch, outcomes: list[Outcome], backend: str) -> Rows:
     return Rows(batch.rows, columns, outcomes[0].reasons, backend)
 
 
-def _prepare(task: StructureTask) -> Evaluator:
+def _prepare(task: StructureTask) -> BatchFunction:
     try:
         return task.job.prepare(task.config, task.inputs, task.designs, task.memory)
     except ConfigError as error:
         if isinstance(error, LimitError):
             raise
         outcome = invalid(min(task.designs, INVALID_BATCH), str(error))
-        return Evaluator(lambda _: outcome, len(outcome.status), "")
+        return BatchFunction(lambda _: outcome, len(outcome.status), "")
 
 
 def _padded(values: Mapping[str, np.ndarray], start: int, size: int) -> dict[str, np.ndarray]:

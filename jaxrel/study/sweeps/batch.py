@@ -13,8 +13,8 @@ import numpy as np
 from jaxrel.core.errors import FailedDrawsWarning, FewDrawsWarning, Status
 from jaxrel.core.expressions.statistic import FAILED_DRAWS
 from jaxrel.evaluate.catalogue import BREAK_EVEN
+from jaxrel.evaluate.evaluator import Stacked
 from jaxrel.evaluate.system import System
-from jaxrel.evaluate.system.plain import Stacked
 from jaxrel.store import Key
 from jaxrel.store.draws import FAILED_DRAWS_KEY
 from jaxrel.study.runner.batching import (
@@ -27,7 +27,7 @@ from jaxrel.study.runner.batching import (
     solve_work,
     solved_as,
 )
-from jaxrel.study.runner.job import Evaluator, Outcome
+from jaxrel.study.runner.job import BatchFunction, Outcome
 from jaxrel.study.runner.memory import require_room
 from jaxrel.study.sweeps.request import Request
 
@@ -44,7 +44,9 @@ Needed = tuple[tuple[str, ...], tuple[str, ...], tuple[float, ...]]
 Values = Mapping[str, jax.Array]
 
 
-def evaluator(system: System, request: Request, inputs: tuple[str, ...], designs: int, memory: int | None) -> Evaluator:
+def evaluator(
+    system: System, request: Request, inputs: tuple[str, ...], designs: int, memory: int | None
+) -> BatchFunction:
     stationary, transient, _ = needed = _needed(request)
     passes, draws = min(len(request.gradients), len(inputs)), system.solves_per_design(stationary, transient)
     solves = _solves(system, solve_work(*solved_as(system, inputs, draws)), needed) * (1 + passes)
@@ -62,7 +64,7 @@ def _evaluator(
     memory: int | None,
     solves: float,
     sharing: int,
-) -> Evaluator:
+) -> BatchFunction:
     stationary, transient, times = _needed(request)
     passes, draws = min(len(request.gradients), len(inputs)), system.solves_per_design(stationary, transient)
     backend = resolved_backend(system)
@@ -90,7 +92,7 @@ def _evaluator(
         return Outcome(columns, status, reason, reasons)
 
     used = backend_used(system, inputs, draws)
-    return Evaluator(evaluate, size, used, system.cost_only(inputs), system if request.drawn else None)
+    return BatchFunction(evaluate, size, used, system.cost_only(inputs), system if request.drawn else None)
 
 
 def _one_at_a_time(design: Callable[[Any], Any]) -> Callable[[Any], Any]:

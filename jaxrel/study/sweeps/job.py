@@ -16,7 +16,7 @@ from jaxrel.evaluate.structure import Structure
 from jaxrel.store import Column
 from jaxrel.store.draws import FAILED_DRAWS_KEY
 from jaxrel.study.designs.dimensions import batched_inputs
-from jaxrel.study.runner.job import Descriptions, Evaluator, StudyJob
+from jaxrel.study.runner.job import BatchFunction, Descriptions, StudyJob
 from jaxrel.study.runner.running import Summary, run
 from jaxrel.study.sweeps.request import Request
 
@@ -83,7 +83,7 @@ class SweepJob(StudyJob):
         spec = config.sweep
         if spec.transient and not config.times:
             raise ConfigError("sweep.transient: there are no times; add [transient] with times = [...]")
-        discrete = config.sections.discrete_time
+        discrete = config.stated.discrete_time
         gradients = {
             text: parse_measure(text).checked(discrete, f"sweep.gradients: in '{text}'") for text in spec.gradients
         }
@@ -136,7 +136,7 @@ class SweepJob(StudyJob):
         if self.gradients and not self.batched:
             logging.getLogger("jaxrel").warning("sweep.gradients: no continuous input is swept, so there are none.")
 
-    def prepare(self, config: Config, inputs: tuple[str, ...], designs: int, memory: int | None) -> Evaluator:
+    def prepare(self, config: Config, inputs: tuple[str, ...], designs: int, memory: int | None) -> BatchFunction:
         from jaxrel.evaluate.system import System
         from jaxrel.study.sweeps.batch import evaluator
 

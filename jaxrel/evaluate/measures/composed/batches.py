@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrel.chain.builder import Chain, Passage
+from jaxrel.chain.builder import Chain
 from jaxrel.chain.independent.composition import Composition
 from jaxrel.chain.independent.templates import FIXED, Template, templates
+from jaxrel.evaluate.bound import BoundStructure
 from jaxrel.evaluate.measures.composed.quadrature import POINTS
 from jaxrel.evaluate.measures.design import Design
-from jaxrel.evaluate.measures.solver_cache import Piece, Prepared
-from jaxrel.evaluate.structure import Shapes, Structure, TemplateStructure
-from jaxrel.linalg.solver import Solver
+from jaxrel.evaluate.measures.solver_cache import Piece, SolverCache
+from jaxrel.evaluate.structure import ComposedStructure, Shapes, TemplateStructure
 
 
 class Batch:
@@ -23,7 +23,7 @@ class Batch:
         self, composition: Composition, template: Template, structure: TemplateStructure, many_solves: bool
     ) -> None:
         self.members, self.inputs, first = template.members, template.inputs, template.members[0]
-        self.prepared = Prepared(structure, structure.shapes, many_solves)
+        self.bound = SolverCache(structure, structure.shapes, many_solves)
         own = _measures(template.chain)
         self._own = [dict(zip(_measures(composition.parts[i].chain), own, strict=True)) for i in self.members]
         self.patterns, self.changes = composition.patterns[first], composition.changes[first]
@@ -49,7 +49,7 @@ class Batch:
         ]
 
         def one(inputs: list[jax.Array], *arguments: Any) -> tuple[Any, jax.Array]:
-            part = Design(self.prepared, design.backend, inputs, design.engine)
+            part = Design(self.bound, design.backend, inputs, design.engine)
             return function(part, *arguments), part.unsolved
 
         found, unsolved = design.engine.map(one, len(self.members), inputs, *arguments)
@@ -57,53 +57,45 @@ class Batch:
         return found
 
 
-class Composed(Prepared):
-    """Its own chain is only the composition's outline."""
+class BoundComposition(BoundStructure):
+    """Independent chains, for designs that vary the inputs in `shapes`."""
 
-    def __init__(self, structure: Structure, shapes: Shapes, many_solves: bool) -> None:
-        super().__init__(structure, shapes, many_solves)
-        composition = structure.describe(shapes).composition
-        assert composition
-        self.composition, self._structure = composition, structure
-        alike = templates(composition.parts)
+    def __init__(self, structure: ComposedStructure, shapes: Shapes, many_solves: bool) -> None:
+        _, tape, self.composition = structure.describe(shapes)
+        super().__init__(structure, shapes, tape, self.composition.outline)
+        self._structure, self._many_solves = structure, many_solves
         self.batches = [
-            Batch(composition, template, TemplateStructure(structure.config, template, self.typical), many_solves)
-            for template in alike
+            Batch(self.composition, template, TemplateStructure(self.config, template, self.typical), many_solves)
+            for template in templates(self.composition.parts)
         ]
 
-    def solver(self, passage: Passage | None = None) -> Solver:
-        """That of the largest part, which sizes a batch of designs."""
-        assert passage is None
-        return max(self.batches, key=lambda batch: batch.prepared.chain.size).prepared.solver()
-
-    def joint(self, names: Sequence[str]) -> Prepared:
+    def joint(self, names: Sequence[str]) -> SolverCache:
         """The joint chain, for these measures that need it."""
         self.catalogue.require(names)
-        return self._joint(until_failure=all(map(self.catalogue.ends_at_failure, names)))
+        return self.joint_chain(until_failure=all(map(self.catalogue.ends_at_failure, names)))
 
-    def whole(self) -> Prepared:
-        return self._joint(until_failure=False)
-
-    def _joint(self, until_failure: bool) -> Prepared:
+    def joint_chain(self, until_failure: bool) -> SolverCache:
         structure = self._structure.joint(until_failure)
-        return self.once(structure, lambda: Prepared(structure, self.shapes, self._many_solves))
+        return self.once(structure, lambda: SolverCache(structure, self.shapes, self._many_solves))
 
     def pieces(self, stationary: Sequence[str] = (), transient: Sequence[str] = ()) -> list[Piece]:
+        """The chains that are solved for these measures."""
         found: list[Piece] = []
         for batch in self.batches:
             long_run, timed = (
                 [*batch.patterns, *batch.changes, *batch.needed(names)] if names else []
                 for names in (stationary, transient)
             )
-            found.append((batch.prepared, len(batch.members), long_run, timed))
+            found.append(Piece(batch.bound, len(batch.members), long_run, timed))
         long_run, timed = ([n for n in names if self.catalogue.needs_joint(n)] for names in (stationary, transient))
-        return found + ([(self.joint([*long_run, *timed]), 1, long_run, timed)] if long_run or timed else [])
+        return found + ([Piece(self.joint([*long_run, *timed]), 1, long_run, timed)] if long_run or timed else [])
 
     def workspace_size(self, stationary: Sequence[str], transient: Sequence[str], times: int) -> int:
-        diagram, nodes = self.composition.diagram, POINTS if transient or self.chain.occasions else 1
+        """About how many numbers one design needs to put the `pieces` together."""
+        diagram, nodes = self.composition.diagram, POINTS if transient or self.outline.occasions else 1
         diagrams = diagram.children[..., 0].size + diagram.contrasts[0].size + diagram.pairs[0].size
         parts = sum(
-            len(batch.members) * (len(batch.patterns + batch.changes) + batch.prepared.chain.size * (nodes > 1))
+            len(batch.members) * (len(batch.patterns + batch.changes) + batch.bound.chain.size * (nodes > 1))
             for batch in self.batches
         )
         outputs = len(self.tape.kinds) + len(stationary) + len(transient) * times
@@ -119,7 +111,3 @@ def _measures(chain: Chain) -> list[str]:
         "profit_rate",
         "profit",
     ]
-
-
-def prepare(structure: Structure, shapes: Shapes, many_solves: bool) -> Prepared:
-    return (Composed if structure.describe(shapes).composition else Prepared)(structure, shapes, many_solves)

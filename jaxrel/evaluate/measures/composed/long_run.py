@@ -9,7 +9,7 @@ import numpy as np
 from jaxrel.chain.calendar import Fold, folds
 from jaxrel.evaluate.catalogue import DOWN
 from jaxrel.evaluate.measures.calendar import period_of
-from jaxrel.evaluate.measures.composed.batches import Composed
+from jaxrel.evaluate.measures.composed.batches import BoundComposition
 from jaxrel.evaluate.measures.composed.parts import added, earned, fastest_rate, multiplied, products, read_period
 from jaxrel.evaluate.measures.composed.quadrature import Occasions, integrate
 from jaxrel.evaluate.measures.design import Design
@@ -18,49 +18,50 @@ from jaxrel.evaluate.rows import Rows
 from jaxrel.solve.calendar.period import Period
 
 
-def composed_means(design: Design, prepared: Composed, names: Sequence[str]) -> Rows:
+def composed_means(design: Design, names: Sequence[str]) -> Rows:
     """Gauges, event rates and `profit_rate`."""
     if not names:
         return Rows()
-    system = products(prepared, names)
+    bound: BoundComposition = design.bound
+    system = products(bound, names)
     own = [name for name in names if name not in system]
-    rows = [[*(b.patterns + b.changes if system else ()), *b.needed(own)] for b in prepared.batches]
+    rows = [[*(b.patterns + b.changes if system else ()), *b.needed(own)] for b in bound.batches]
     # The average of a product is the product of the averages unless two of its factors vary.
-    varying = sum(len(batch.members) for batch in prepared.batches if batch.prepared.timetable)
+    varying = sum(len(batch.members) for batch in bound.batches if batch.bound.timetable)
     if system and varying > 1:
-        values = _averages(design, prepared, system, own, rows)
+        values = _averages(design, bound, system, own, rows)
     else:
-        means = [b.each(design, partial(_means, asked)) for b, asked in zip(prepared.batches, rows, strict=True)]
-        of_system = [multiplied(design.engine, prepared, system, means)] if system else []
-        values = design.xp.concatenate([*of_system, added(design.engine, prepared, own, means)])
+        means = [b.each(design, partial(_means, asked)) for b, asked in zip(bound.batches, rows, strict=True)]
+        of_system = [multiplied(design.engine, bound, system, means)] if system else []
+        values = design.xp.concatenate([*of_system, added(design.engine, bound, own, means)])
     found = Rows({(*system, *own): values[:, 0]})
     if "profit_rate" in found:
-        found["profit_rate"] += earned(design, prepared, found.get("availability"), found.get(DOWN))
+        found["profit_rate"] += earned(design, bound, found.get("availability"), found.get(DOWN))
     return found
 
 
 def _means(names: list[str], part: Design) -> jax.Array:
     if not names:
         return part.xp.zeros((0, 1))
-    solver = part.prepared.solver()
-    return part.means(solver, part.prepared.readout(solver, names), [np.arange(len(names))])[0][:, None]
+    solver = part.bound.solver()
+    return part.means(solver, part.bound.readout(solver, names), [np.arange(len(names))])[0][:, None]
 
 
 def _averages(
-    design: Design, prepared: Composed, system: list[str], own: list[str], rows: list[list[str]]
+    design: Design, bound: BoundComposition, system: list[str], own: list[str], rows: list[list[str]]
 ) -> jax.Array:
     def averaged(design: Design, _: jax.Array) -> jax.Array:
-        return _over_folds(design, prepared, system, own, rows)
+        return _over_folds(design, bound, system, own, rows)
 
     return design.forward(averaged, np.zeros(0), of_costs="profit_rate" in own)
 
 
 def _over_folds(
-    design: Design, prepared: Composed, system: list[str], own: list[str], rows: list[list[str]]
+    design: Design, bound: BoundComposition, system: list[str], own: list[str], rows: list[list[str]]
 ) -> jax.Array:
     """Time is counted in the ticks of the folds here, so that the nodes of the quadrature do not move with it."""
-    engine, batches = design.engine, prepared.batches
-    timetables = {at: batch.prepared.timetable for at, batch in enumerate(batches) if batch.prepared.timetable}
+    engine, batches = design.engine, bound.batches
+    timetables = {at: batch.bound.timetable for at, batch in enumerate(batches) if batch.bound.timetable}
     found, ticks = folds(list(timetables.values()), [len(batches[at].members) for at in timetables])
     fold_of, means, laws = dict(zip(timetables, found, strict=True)), [], {}
     for at, (batch, names) in enumerate(zip(batches, rows, strict=True)):
@@ -77,27 +78,27 @@ def _over_folds(
             else design.xp.broadcast_to(means[at], (*means[at].shape[:2], len(times)))
             for at, batch in enumerate(batches)
         ]
-        return multiplied(engine, prepared, system, values)
+        return multiplied(engine, bound, system, values)
 
     first = next(iter(fold_of))
     tick = batches[first].each(design, partial(_tick, fold_of[first]))[0]
     steps = np.unique([(fold.length, begin) for fold in found for begin in fold.begins], axis=0).astype(float)
-    occasions, end = Occasions(*steps.T, 1.0), design.xp.full(1, float(ticks))
-    totals = integrate(engine, integrand, len(system), end, fastest_rate(design, prepared) * tick, occasions)
-    return design.xp.concatenate([totals / ticks, added(engine, prepared, own, means)])
+    occasions, end = Occasions(steps[:, 0], steps[:, 1], 1.0), design.xp.full(1, float(ticks))
+    totals = integrate(engine, integrand, len(system), end, fastest_rate(design, bound) * tick, occasions)
+    return design.xp.concatenate([totals / ticks, added(engine, bound, own, means)])
 
 
 def _tick(fold: Fold, part: Design) -> jax.Array:
-    assert part.prepared.timetable
-    return part.numbers([part.prepared.timetable.period])[0] / (fold.length * fold.layers)
+    assert part.bound.timetable
+    return part.numbers([part.bound.timetable.period])[0] / (fold.length * fold.layers)
 
 
 def _in_ticks(names: list[str], fold: Fold, part: Design) -> tuple[Readout, Period]:
-    solver, length = part.prepared.solver(), part.xp.array(1.0 * fold.length * fold.layers)
-    readout, weights = part.prepared.readout(solver, names), part.weights(solver)
+    solver, length = part.bound.solver(), part.xp.array(1.0 * fold.length * fold.layers)
+    readout, weights = part.bound.readout(solver, names), part.weights(solver)
     # This scales the start too, which does no harm, as a long run is normalised.
     return readout, period_of(
-        part.engine, part.prepared, part.backend, solver, readout, weights * _tick(fold, part), length
+        part.engine, part.bound, part.backend, solver, readout, weights * _tick(fold, part), length
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrel.core.symbolic.tape import operand
 from jaxrel.evaluate.catalogue import DOWN, SURVIVAL
-from jaxrel.evaluate.measures.composed.batches import Composed
+from jaxrel.evaluate.measures.composed.batches import BoundComposition
 from jaxrel.evaluate.measures.composed.parts import added, earned, fastest_rate, multiplied, products, read_period
 from jaxrel.evaluate.measures.composed.quadrature import Occasions, integrate
 from jaxrel.evaluate.measures.design import Design
@@ -18,40 +18,40 @@ from jaxrel.evaluate.rows import Rows
 from jaxrel.solve.loops import scan
 
 
-def composed_transient(design: Design, prepared: Composed, names: Sequence[str], times: jax.Array) -> Rows:
+def composed_transient(design: Design, names: Sequence[str], times: jax.Array) -> Rows:
     if not names:
         return Rows()
-    order = jnp.argsort(times)
-    found = Rows(_in_series(design, prepared, times[order]) if set(names) & set(SURVIVAL) else {})
-    found.update(_accumulated(design, prepared, [name for name in names if name not in found], times[order]))
+    bound, order = design.bound, jnp.argsort(times)
+    found = Rows(_in_series(design, bound, times[order]) if set(names) & set(SURVIVAL) else {})
+    found.update(_accumulated(design, bound, [name for name in names if name not in found], times[order]))
     return Rows({tuple(names): found.stack(names)[:, jnp.argsort(order)]})
 
 
-def _accumulated(design: Design, prepared: Composed, names: list[str], times: jax.Array) -> Rows:
+def _accumulated(design: Design, bound: BoundComposition, names: list[str], times: jax.Array) -> Rows:
     if not names:
         return Rows()
-    sources = prepared.catalogue.totals | prepared.catalogue.counts | {"profit": "profit_rate"}
-    system = products(prepared, names)
-    summed = products(prepared, [sources[name] for name in names if name in sources])
+    sources = bound.catalogue.totals | bound.catalogue.counts | {"profit": "profit_rate"}
+    system = products(bound, names)
+    summed = products(bound, [sources[name] for name in names if name in sources])
     own = [name for name in names if name not in system and sources.get(name) not in summed]
     values = [
         batch.each(
             design, partial(_at, [*(batch.patterns + batch.changes if system else ()), *batch.needed(own)], times)
         )
-        for batch in prepared.batches
+        for batch in bound.batches
     ]
-    found, totals = Rows({tuple(own): added(design.engine, prepared, own, values)}), Rows()
+    found, totals = Rows({tuple(own): added(design.engine, bound, own, values)}), Rows()
     if system:
-        found[system] = multiplied(design.engine, prepared, system, values)
+        found[system] = multiplied(design.engine, bound, system, values)
     if summed:
-        totals[summed] = design.forward(partial(_totals, prepared, summed), times)
+        totals[summed] = design.forward(partial(_totals, bound, summed), times)
         named = {name: source for name, source in sources.items() if source in totals}
         found[list(named)] = totals.stack(list(named.values()))
     if "profit_rate" in found:
-        found["profit_rate"] += earned(design, prepared, found.get("availability"), found.get(DOWN))
+        found["profit_rate"] += earned(design, bound, found.get("availability"), found.get(DOWN))
     if "profit" in found:
-        gained = earned(design, prepared, totals.get("availability"), totals.get(DOWN))
-        found["profit"] += gained - design.numbers([prepared.chain.initial_cost])
+        gained = earned(design, bound, totals.get("availability"), totals.get(DOWN))
+        found["profit"] += gained - design.numbers([bound.outline.initial_cost])
     return found
 
 
@@ -61,29 +61,29 @@ def _at(names: list[str], times: jax.Array, part: Design) -> jax.Array:
 
 def _at_nodes(names: list[str], nodes: jax.Array, part: Design) -> jax.Array:
     """Only forward mode is needed here, which spares a calendar's large graph a second Jacobian."""
-    if not part.prepared.timetable:
+    if not part.bound.timetable:
         return _at(names, nodes, part)
-    readout = part.prepared.readout(part.prepared.solver(), names)
-    period = part.period(part.prepared.solver(), readout)
+    readout = part.bound.readout(part.bound.solver(), names)
+    period = part.period(part.bound.solver(), readout)
     return read_period(part, readout, period.evolve(period.start, nodes)[0].T)
 
 
-def _totals(prepared: Composed, names: list[str], design: Design, times: jax.Array) -> jax.Array:
+def _totals(bound: BoundComposition, names: list[str], design: Design, times: jax.Array) -> jax.Array:
     def at(nodes: jax.Array) -> jax.Array:
         values = [
-            batch.each(design, partial(_at_nodes, batch.patterns + batch.changes, nodes)) for batch in prepared.batches
+            batch.each(design, partial(_at_nodes, batch.patterns + batch.changes, nodes)) for batch in bound.batches
         ]
-        return multiplied(design.engine, prepared, names, values)
+        return multiplied(design.engine, bound, names, values)
 
     occasions = None
-    if intervals := [occasion.interval for occasion in prepared.chain.occasions.values()]:
+    if intervals := [occasion.interval for occasion in bound.outline.occasions.values()]:
         # Every interval is a multiple of one number, so the calendars need no common period.
         ratios = np.unique([operand(interval)[0] / operand(intervals[0])[0] for interval in intervals])
         occasions = Occasions(ratios, 0 * ratios, design.numbers(intervals[:1])[0])
-    return integrate(design.engine, at, len(names), times, fastest_rate(design, prepared), occasions)
+    return integrate(design.engine, at, len(names), times, fastest_rate(design, bound), occasions)
 
 
-def _in_series(design: Design, prepared: Composed, times: jax.Array) -> dict[str, jax.Array]:
+def _in_series(design: Design, bound: BoundComposition, times: jax.Array) -> dict[str, jax.Array]:
     """The system lasts while every part does. The first part that has not lasted takes the blame for a failure."""
 
     def of_part(part: Design) -> jax.Array:
@@ -92,7 +92,7 @@ def _in_series(design: Design, prepared: Composed, times: jax.Array) -> dict[str
     def both(sofar: jax.Array, part: jax.Array) -> tuple[jax.Array, None]:
         return jnp.stack([sofar[0] * part[0], sofar[1] + sofar[0] * part[1], sofar[2] + part[2]]), None
 
-    parts = jnp.concatenate([batch.each(design, of_part) for batch in prepared.batches])
+    parts = jnp.concatenate([batch.each(design, of_part) for batch in bound.batches])
     (survival, failure, hazard), _ = scan(both, parts[0], parts[1:])
     likely = survival > 0.5  # only the smaller of the two has the digits of its derivatives
     found = jnp.where(likely, 1 - failure, survival), jnp.where(likely, failure, 1 - survival), hazard
