@@ -2,10 +2,10 @@
 
 from jaxrel.chain import Chain
 from jaxrel.config.registry import Model, PlantMethods, built_in
-from jaxrel.models.components.apart import compose, is_composed
+from jaxrel.models.components.chains.apart import compose, is_composed
+from jaxrel.models.components.chains.joint import joint_chain
+from jaxrel.models.components.chains.size import count_states, independent_sets
 from jaxrel.models.components.config import SIZES, ComponentsConfig
-from jaxrel.models.components.joint import joint_chain
-from jaxrel.models.components.size import count_states, independent_sets
 
 __all__ = ["ComponentsConfig", "count_states", "describe", "independent_sets", "joint_chain"]
 

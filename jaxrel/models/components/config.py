@@ -8,10 +8,10 @@ from jaxrel.config.facts import Truncation, facts_of
 from jaxrel.config.registry import Sizes
 from jaxrel.distributions.fixed import FIXED
 from jaxrel.models.components.cautions import remarks
-from jaxrel.models.components.joint import EDGE
+from jaxrel.models.components.chains.joint import EDGE
+from jaxrel.models.components.chains.size import count_states, independent_sets, pool_orders, require_buildable
 from jaxrel.models.components.plant import Group, Plant
 from jaxrel.models.components.schedule import Schedule, require_fixed_ratios
-from jaxrel.models.components.size import count_states, independent_sets, pool_orders, require_buildable
 
 
 class ComponentsConfig(Plant):

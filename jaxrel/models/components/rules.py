@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from jaxrel.core.symbolic import Number, is_zero
+from jaxrel.models.components.chains.pools import Pool, Step
 from jaxrel.models.components.plant import Group, Plant
-from jaxrel.models.components.pools import Pool, Step
 from jaxrel.models.components.schedule import Schedule
 
 

@@ -7,12 +7,12 @@ from typing import Any, Final
 
 from jaxrel.chain import FRESH, Chain
 from jaxrel.core.symbolic import Array, Number
+from jaxrel.models.components.chains.pools import Pool, Step
+from jaxrel.models.components.chains.size import independent_sets, require_buildable
 from jaxrel.models.components.diagram import is_up
 from jaxrel.models.components.plant import Plant
-from jaxrel.models.components.pools import Pool, Step
 from jaxrel.models.components.rules import Counts, Outcome, Rules
 from jaxrel.models.components.schedule import coincidences
-from jaxrel.models.components.size import independent_sets, require_buildable
 from jaxrel.models.parts.ratio import ratio
 
 EDGE: Final = "at_max_failed"  # the gauge of the states in which `max_failed` leaves a failure out

@@ -6,11 +6,11 @@ from functools import partial
 from jaxrel.chain import Chain
 from jaxrel.chain.independent.composition import Composition, Joint, Part
 from jaxrel.chain.independent.diagram import AtLeast, BlockUp
+from jaxrel.models.components.chains.joint import joint_chain
+from jaxrel.models.components.chains.size import count_states, independent_sets, require_buildable
 from jaxrel.models.components.diagram import Diagram, groups_in
-from jaxrel.models.components.joint import joint_chain
 from jaxrel.models.components.plant import Plant
 from jaxrel.models.components.schedule import Schedule, has_common_period
-from jaxrel.models.components.size import count_states, independent_sets, require_buildable
 from jaxrel.models.parts.ratio import ratio
 
 JOINT_STATES = 1000  # up to which one chain is no slower than its parts, and gives first failure as well
