@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel.analysis.approximation import MAX_TIMES_ACROSS
 from jaxrel.analysis.cells import printable, readable
+from jaxrel.analysis.error_tables import MAX_TIMES_ACROSS
 from jaxrel.analysis.sensitivity import elasticity, most_sensitive_first
-from jaxrel.cli.approximation import print_errors, tell_warnings
 from jaxrel.cli.configs import read_config, tell_approximations
+from jaxrel.cli.error_estimates import print_errors, tell_warnings
 from jaxrel.cli.request import Answer, read_request, times_of
 from jaxrel.cli.terminal import Exit, print_table, tell
 from jaxrel.config.uncertain.overlaps import is_drawn

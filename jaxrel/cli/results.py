@@ -22,7 +22,7 @@ from jaxrel.analysis.summary import (
     why_unranked,
 )
 from jaxrel.analysis.table import Table
-from jaxrel.cli.approximation import print_errors_of_best, tell_warnings
+from jaxrel.cli.error_estimates import print_errors_of_best, tell_warnings
 from jaxrel.cli.terminal import Exit, print_table, tell
 
 TOP = 10

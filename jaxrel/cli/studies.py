@@ -9,8 +9,8 @@ from jaxrel import study
 from jaxrel.analysis import open_results
 from jaxrel.analysis.goals import choose_goal
 from jaxrel.analysis.selection import Selection
-from jaxrel.cli.approximation import print_errors_of_best, tell_warnings
 from jaxrel.cli.configs import read_config, tell_approximations
+from jaxrel.cli.error_estimates import print_errors_of_best, tell_warnings
 from jaxrel.cli.results import TOP, print_best, print_sampling_errors
 from jaxrel.cli.terminal import Exit, tell
 from jaxrel.core.progress import doing

@@ -5,7 +5,7 @@ import pytest
 from made_results import write_result
 
 import jaxrel
-from jaxrel.analysis.edges import edge_notes
+from jaxrel.analysis.caveats import edge_notes
 from jaxrel.analysis.goals import choose_goal
 from jaxrel.analysis.selection import Selection
 

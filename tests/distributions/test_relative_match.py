@@ -10,8 +10,8 @@ from scipy.integrate import solve_ivp
 
 import jaxrel
 from jaxrel.config import load_config
-from jaxrel.distributions.phase_fit import cache, curves, match
-from jaxrel.distributions.phase_fit.criteria import LEVELS, STANDARD, Criteria
+from jaxrel.distributions.phase_fit import cache, match
+from jaxrel.distributions.phase_fit.criteria import LEVELS, STANDARD, Criteria, Octaves, ladder_generator, tails
 from jaxrel.distributions.phase_fit.nonnegative import nonnegative_solution
 from jaxrel.distributions.targets import scaled_family
 
@@ -121,8 +121,8 @@ def test_exact_cases_stay_exact(given, order):
 
 
 def test_tails_keep_their_digits():
-    grid, phases = curves.Octaves(1e-4, 18, 8), np.arange(1, 21)
-    ended, lasting = curves.tails(curves.ladder_generator(np.full(20, 3.0)), grid)
+    grid, phases = Octaves(1e-4, 18, 8), np.arange(1, 21)
+    ended, lasting = tails(ladder_generator(np.full(20, 3.0)), grid)
     erlang = stats.gamma(phases, scale=1 / 3)
     assert ended == pytest.approx(erlang.cdf(grid.times[:, None]), rel=1e-6, abs=0)
     assert lasting == pytest.approx(erlang.sf(grid.times[:, None]), rel=1e-10, abs=0)

@@ -10,8 +10,8 @@ from sweep_tools import pumps, span
 
 from jaxrel.config import Range, load_config
 from jaxrel.core.errors import ConfigError
+from jaxrel.study.designs.dimensions import Sobol
 from jaxrel.study.designs.listing import Designs
-from jaxrel.study.designs.sobol import Sobol
 from jaxrel.study.runner.memory import read_memory
 
 REPAIRS = [

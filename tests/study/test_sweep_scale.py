@@ -27,7 +27,7 @@ from sweep_tools import (
 import jaxrel
 from jaxrel.config import load_config
 from jaxrel.core.errors import ConfigError
-from jaxrel.study.designs import group_configs
+from jaxrel.study.designs import listing
 from jaxrel.study.designs.listing import Designs
 from jaxrel.study.runner import cluster
 from jaxrel.study.runner.planning import plan
@@ -60,13 +60,13 @@ print(peaks)"""
 
 
 def test_memory_does_not_grow_with_the_structures_that_are_planned(monkeypatch):
-    monkeypatch.setattr(group_configs, "_KEPT", 2)
+    monkeypatch.setattr(listing, "_KEPT", 2)
     monkeypatch.setattr("jaxrel.study.runner.job._KEPT_STRUCTURES", 2)
 
     def held(structures):
         config = load_config(pumps({"grid": {"economics.revenue": [f"a + {one}" for one in range(structures)]}}))
         designs, sweep = Designs(config), SweepJob.of(config, "auto")
-        configs = group_configs.GroupConfigs(config, designs)
+        configs = listing.GroupConfigs(config, designs)
         tracemalloc.start()
         try:
             assert len(plan(config, sweep, designs, configs, False).groups) == structures

@@ -11,7 +11,8 @@ import jaxrel
 from jaxrel.cli import main
 from jaxrel.core.errors import ConfigError
 from jaxrel.study.optimization import pilot
-from jaxrel.study.runner import draws, tasks
+from jaxrel.study.runner import best as best_designs
+from jaxrel.study.runner import tasks
 from jaxrel.study.sweeps import batch
 
 WORK = {"work": {"from": 5, "to": 20}}
@@ -74,7 +75,7 @@ def test_failed_draws_are_counted_and_reported_and_results_outlive_a_failure_at_
     """The repair time is negative in none, 1/128 and half of the draws."""
     config = study({"work": {"from": 0, "to": 16}}) | {"repair": {"family": "exponential", "mean": "work - speed"}}
     config["sweep"]["grid"]["speed"] = [0, 0.125, 8]
-    monkeypatch.setattr(draws.DrawsTask, "run", lambda *_: [][0])
+    monkeypatch.setattr(best_designs.DrawsTask, "run", lambda *_: [][0])
     summary = jaxrel.sweep(config, tmp_path / "s.h5", progress=False)
     warning = "512 of 1,024 draws failed in design 2, the worst of 2 designs"
     assert summary.failed == 1

@@ -4,9 +4,9 @@ import json
 
 import numpy as np
 
-from jaxrel.analysis.approximation import COMPLEMENT_MARK, chief_errors, error_tables
 from jaxrel.analysis.caveats import caveats, none_qualifies
 from jaxrel.analysis.cells import counted, printable, readable, readable_within
+from jaxrel.analysis.error_tables import COMPLEMENT_MARK, chief_errors, error_tables
 from jaxrel.analysis.goals import UNRANKED, choose_goal
 from jaxrel.analysis.measures import meaning
 from jaxrel.analysis.report.content import Chapter, ReportTable

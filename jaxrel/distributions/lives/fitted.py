@@ -8,11 +8,9 @@ import numpy as np
 
 from jaxrel.core.errors import ConfigError, suggestion
 from jaxrel.distributions.lives.laws import FAMILIES, WeibullOfShape, bounded_exp
-from jaxrel.distributions.lives.likelihood import Likelihood
-from jaxrel.distributions.lives.maximum import NoMaximumError, Peak, find_peak
+from jaxrel.distributions.lives.likelihood import Likelihood, NoMaximumError, Peak, find_peak, sample_of
 from jaxrel.distributions.lives.posterior import MAX_SPREAD_FACTOR, Posterior
 from jaxrel.distributions.lives.records import Lives
-from jaxrel.distributions.lives.sample import sample_of
 
 LEVEL = 0.9  # of intervals, unless another is asked for
 # Pairs of Fibonacci numbers: how many draws an interval is read from, and the stride of their lattice.

@@ -7,8 +7,27 @@ import math
 
 import numpy as np
 
-from jaxrel.distributions.lives.maximum import LOG_SPREADS, Peak, quick_likelihood
-from jaxrel.distributions.lives.prior import log_prior
+from jaxrel.distributions.lives.laws import Law
+from jaxrel.distributions.lives.likelihood import LOG_SPREADS, Peak, Sample, gauss_points, quick_likelihood
+
+_BINS = 4  # a prior needs only a rough picture of the survivors' ages
+
+
+def log_prior(law: Law, sample: Sample, location: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Up to a constant."""
+    ages, weights = sample.survivors
+    stopped_at_failure = len(ages) == 1 and ages[0] == sample.exact.ages.max(initial=-np.inf)
+    if not len(ages) or stopped_at_failure:
+        return np.zeros(location.shape)
+    share = weights.sum() / (weights.sum() + sample.failures)
+    ages, weights = gauss_points(sample.survivors, _BINS)
+    offset, spread = ages - location[..., None], spread[..., None]
+    with np.errstate(all="ignore"):
+        failed, survived = law.log_tails(offset, spread)
+        information = 2 * law.log_density(offset, spread) - failed - survived  # in whether a unit fails by that age
+        information = np.where(np.isfinite(information), information, -np.inf)
+    return share / 2 * np.logaddexp.reduce(information + np.log(weights), axis=-1)
+
 
 # The grid has a row for each spread, centred on the ridge and scaled by its width there. Both ways its nodes are even
 # in the inverse sinh of standard errors: close at the peak, and far-reaching.

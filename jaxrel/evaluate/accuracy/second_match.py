@@ -16,8 +16,17 @@ from jaxrel.config.document.inputs import fetch, split_name
 from jaxrel.core.blas import one_blas_thread
 from jaxrel.core.errors import ConfigError
 from jaxrel.core.expressions.measure import Measure
-from jaxrel.evaluate.accuracy import tails, truncation
-from jaxrel.evaluate.accuracy.blur import SHARE_SEEN, at_values, probes
+from jaxrel.evaluate.accuracy import truncation
+from jaxrel.evaluate.accuracy.blind_spots import (
+    NEIGHBOUR_WEIGHT,
+    SHARE_SEEN,
+    at_values,
+    corrected,
+    matched_times,
+    neighbours,
+    probes,
+    tail_chances,
+)
 from jaxrel.evaluate.accuracy.estimate import ErrorEstimate
 from jaxrel.evaluate.catalogue import Catalogue
 
@@ -141,7 +150,7 @@ def _nearby_differences(first: Solvable, second: Solvable, values: Mapping[str, 
     """For each measure at a time, the difference that those of the matches at times near it say may be hidden."""
     timed = [(name, time) for name, time in found if time is not None]
     blurred = probes(first.config, values, (time for _, time in timed))
-    beside = {time: tails.neighbours(first.config, time) for _, time in timed}
+    beside = {time: neighbours(first.config, time) for _, time in timed}
     every = {Measure(name, other) for name, time in timed for other in (*blurred.get(time, ()), *beside[time])}
     if not every:
         return {}
@@ -159,7 +168,7 @@ def _nearby_differences(first: Solvable, second: Solvable, values: Mapping[str, 
         for probe in filter(gaps.__contains__, (Measure(name, at) for at in beside[time])):
             # Where the measure is larger, as it is further up a tail, its difference counts in proportion.
             theirs = min(size(name, one[probe]), size(name, other[probe]))
-            seen.append(tails.NEIGHBOUR_WEIGHT * gaps[probe] * (own / theirs if theirs > own else 1.0))
+            seen.append(NEIGHBOUR_WEIGHT * gaps[probe] * (own / theirs if theirs > own else 1.0))
         hidden[Measure(name, time)] = max(seen, default=0.0)
     return hidden
 
@@ -173,18 +182,18 @@ def _with_exact_tails(
     """
     failure_of = {survival: failure for failure, survival in system.measures.failures.items()}
     chances = [one for one in judged if one.time and (one.name in failure_of or one.name in failure_of.values())]
-    if not chances or system.config.stated.discrete_time or not tails.matched_times(system.config):
+    if not chances or system.config.stated.discrete_time or not matched_times(system.config):
         return {}
-    lives, answers = tails.matched_times(at_values(system.config, values)), {}
+    lives, answers = matched_times(at_values(system.config, values)), {}
     with one_blas_thread():
-        known = {time: [tails.chances(life, time) for life in lives] for time in {one.time or 0 for one in chances}}
+        known = {time: [tail_chances(life, time) for life in lives] for time in {one.time or 0 for one in chances}}
     for measure in chances:
         name, time = measure
         lasting, chance = (name in failure_of) == (found[measure] <= 0.5), min(found[measure], 1 - found[measure])
         if name in failure_of and not lasting:
             chance = found.get(Measure(failure_of[name], time), chance)
         side = int(lasting)
-        others = [tails.corrected(chance, matched[side], exact[side], lasting) for matched, exact in known[time or 0]]
+        others = [corrected(chance, matched[side], exact[side], lasting) for matched, exact in known[time or 0]]
         answers[measure] = [1 - other for other in others] if lasting and name not in failure_of else others
     return answers
 

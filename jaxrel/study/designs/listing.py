@@ -1,15 +1,17 @@
 """The designs of a sweep, grouped by structure and generated a block at a time."""
 
+import contextlib
 import itertools
 import math
 import operator
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxrel.config import Config
-from jaxrel.core.errors import LimitError
+from jaxrel.core.errors import ConfigError, LimitError
 from jaxrel.core.limits import MAX_STRUCTURES
 from jaxrel.store.layout import BLOCK, Column
 from jaxrel.store.parts import Rows
@@ -123,3 +125,36 @@ def _regrouped(pieces: Iterable[list[np.ndarray]], size: int) -> Iterator[list[n
         rest = [column[whole:] for column in columns] if whole < len(columns[0]) else []
     if rest:
         yield rest
+
+
+_KEPT = 32  # each takes some 200 kB, and making one again takes little beside compiling its structure
+_LOOKED_AT = 2**16
+_TRIED = 9
+
+
+class GroupConfigs:
+    def __init__(self, config: Config, designs: Designs) -> None:
+        # The table is too large to go to a cluster with every batch.
+        self._base = replace(config, sweep=replace(config.sweep, table={}, labels={}))
+        self._designs = designs
+        self._kept: dict[int, Config] = {}
+
+    def of(self, group: DesignGroup) -> Config:
+        """Return the config with a group's structural inputs set, or raise `ConfigError` if they make no system."""
+        config = self._kept.get(group.number) or self._configured(group)
+        if len(self._kept) < _KEPT:
+            self._kept[group.number] = config
+        return config
+
+    def _configured(self, group: DesignGroup) -> Config:
+        try:
+            return self._base.override(group.settings)
+        except ConfigError as error:
+            if isinstance(error, LimitError) or not self._designs.batched:
+                raise
+            # The fault may be a key that a continuous axis sets. Any valid design then stands for them all.
+            rows, values = next(self._designs.batches(group, _LOOKED_AT))
+            for at in np.unique(np.linspace(0, len(rows) - 1, _TRIED, dtype=int)):
+                with contextlib.suppress(ConfigError):
+                    return self._base.override(group.settings | {name: some[at] for name, some in values.items()})
+            raise

@@ -9,7 +9,7 @@ import numpy as np
 from jaxrel.config import Config
 from jaxrel.config.document.inputs import fetch, names_in
 from jaxrel.core.errors import ConfigError
-from jaxrel.study.designs.bits import Bits
+from jaxrel.study.designs.bitset import Bits
 from jaxrel.study.designs.dimensions import Dimension, Swept, blocks, unravel
 
 _BLOCK = 2**16

@@ -1,6 +1,5 @@
 """Run a job on every design: batches, workers, clusters and resuming."""
 
-from jaxrel.study.runner.running import run
-from jaxrel.study.runner.summary import Summary
+from jaxrel.study.runner.running import Summary, run
 
 __all__ = ["Summary", "run"]

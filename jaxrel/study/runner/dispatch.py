@@ -1,17 +1,48 @@
 """Keep the workers supplied with batches, and pass on their rows as they come."""
 
-from collections import deque
-from collections.abc import Iterable, Iterator
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+
+import numpy as np
 
 from jaxrel.evaluate.accuracy.estimate import ErrorEstimate
 from jaxrel.evaluate.accuracy.second_match import failed
-from jaxrel.store.parts import Rows
+from jaxrel.store.layout import STATUS
+from jaxrel.store.parts import Part, Rows
+from jaxrel.study.designs.bitset import Bits
 from jaxrel.study.designs.listing import DesignGroup, Designs
 from jaxrel.study.runner.best import EstimateTask, FinalTask, T
-from jaxrel.study.runner.saved import Saved
-from jaxrel.study.runner.tasks import BatchShape, StructureTask
-from jaxrel.study.runner.workers import Workers
+from jaxrel.study.runner.tasks import BatchShape, StructureTask, Workers
+
+INPUTS = "inputs"  # the name of the parts that hold them; a part with results has its group's number
+
+
+class Saved:
+    def __init__(self, parts: Sequence[Part], designs: int) -> None:
+        self.input_blocks = {part.first for part in parts if part.name == INPUTS}
+        self._rows = Bits(designs)
+        self._by_group: Counter[str] = Counter()
+        for part in parts:
+            if part.has(STATUS.key):
+                numbers = np.asarray(part.numbers())
+                self._by_group[part.name] += int(np.count_nonzero(~self._rows.holds(numbers)))  # parts may overlap
+                self._rows.add(numbers)
+        self.count = self._by_group.total()
+
+    def lacks(self, group: DesignGroup) -> bool:
+        return self._by_group[str(group.number)] < group.designs
+
+    def holds_all(self, rows: np.ndarray) -> bool:
+        return self.count > 0 and bool(self._rows.holds(rows).all())
+
+    def without(self, rows: Rows) -> Rows:
+        """Drop the rows already saved. A batch has some only if the run began with another batch size."""
+        if not self.count or (fresh := ~self._rows.holds(rows.numbers)).all():
+            return rows
+        columns = {key: column[fresh] for key, column in rows.columns.items()}
+        return rows._replace(numbers=rows.numbers[fresh], columns=columns)
+
 
 _QUEUED = 2  # batches for each worker: one under way, and the next
 _POLL_SECONDS = 1.0

@@ -19,8 +19,7 @@ from jaxrel.core.version import __version__
 from jaxrel.evaluate.structure import structure_for
 from jaxrel.store.draws import FAILED_DRAWS_KEY
 from jaxrel.store.layout import REASON, REQUIRE, STATUS, Column, Key, Layout
-from jaxrel.study.designs.group_configs import GroupConfigs
-from jaxrel.study.designs.listing import DesignGroup, Designs
+from jaxrel.study.designs.listing import DesignGroup, Designs, GroupConfigs
 from jaxrel.study.runner.bars import counted
 from jaxrel.study.runner.job import StudyJob
 from jaxrel.study.runner.memory import spell_bytes

@@ -11,7 +11,7 @@ import sys
 import time
 import uuid
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -21,29 +21,106 @@ from jaxrel.config import Config
 from jaxrel.core.errors import ConfigError
 from jaxrel.core.forks import require_unforked
 from jaxrel.core.progress import doing
-from jaxrel.evaluate.accuracy.estimate import LOGGER
+from jaxrel.evaluate.accuracy.estimate import LOGGER, ErrorEstimate
 from jaxrel.store.checksums import CHECKSUMS, write_checksums
-from jaxrel.store.draws import Drawn, count_failed_draws, forget_draws, read_sampling_warnings, write_draws, write_gap
+from jaxrel.store.draws import (
+    Drawn,
+    FailedDraws,
+    count_failed_draws,
+    forget_draws,
+    read_sampling_warnings,
+    write_draws,
+    write_gap,
+)
 from jaxrel.store.layout import ERROR_ESTIMATE, NATURAL_BOUNDS, NOTES, REQUIRE
 from jaxrel.store.output import Output
 from jaxrel.store.parts import MissingRowsError, Rows
 from jaxrel.store.reader import count_failures, read_error_estimate
 from jaxrel.store.writer import Writer
-from jaxrel.study.designs.group_configs import GroupConfigs
-from jaxrel.study.designs.listing import DesignGroup, Designs
+from jaxrel.study.designs.listing import DesignGroup, Designs, GroupConfigs
 from jaxrel.study.runner.bars import Bar
-from jaxrel.study.runner.best import EstimateTask, best_row, read_design, read_inputs
-from jaxrel.study.runner.bounds import natural_bounds
+from jaxrel.study.runner.best import DrawsTask, EstimateTask, best_row, read_design, read_inputs, wanted_draws
 from jaxrel.study.runner.cluster import Cluster
-from jaxrel.study.runner.dispatch import Dispatcher, estimated, examined
-from jaxrel.study.runner.draws import DrawsTask, wanted_draws
+from jaxrel.study.runner.dispatch import INPUTS, Dispatcher, Saved, estimated, examined
 from jaxrel.study.runner.job import StudyJob
 from jaxrel.study.runner.memory import read_memory
+from jaxrel.study.runner.natural_bounds import natural_bounds
 from jaxrel.study.runner.planning import identity, plan
-from jaxrel.study.runner.saved import INPUTS, Saved
-from jaxrel.study.runner.summary import Summary
-from jaxrel.study.runner.tasks import INVALID_BATCH, StructureTask, invalid, rows_of
-from jaxrel.study.runner.workers import LocalWorker, Workers
+from jaxrel.study.runner.tasks import INVALID_BATCH, LocalWorker, StructureTask, Workers, invalid, rows_of
+
+_REASONS_SHOWN = 10
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What `jaxrel.sweep` and `jaxrel.optimize` return.
+
+    Args:
+        output: the result file.
+        designs: how many the whole file has.
+        evaluated: how many this call evaluated.
+        structures: how many state spaces the designs have.
+        failures: the failed designs of the whole file, counted by reason.
+        seconds: how long this call took.
+        backend: the back end that ran.
+        error_estimate: that of the best design, if its config approximates anything.
+        draws: how many draws of the uncertain inputs each design has; 0 if no statistic was asked for.
+        failed_draws: if any failed, in how many `designs`, and the `worst` of these with the `most` that failed.
+        sampling_warnings: one for each statistic of the best design of which a few draws make most.
+
+    Examples:
+        >>> print(Summary(Path("study.h5"), 1000, 1000, 2, {"a: is negative": 3}, 0.5, "cpu"))
+        1,000 designs (2 structures) in 0.5 s, 2,000 designs/s -> study.h5
+        3 designs failed:
+          3: a: is negative
+    """
+
+    output: Path
+    designs: int
+    evaluated: int
+    structures: int
+    failures: dict[str, int]
+    seconds: float
+    backend: str
+    error_estimate: ErrorEstimate | None = None
+    draws: int = 0
+    failed_draws: FailedDraws | None = None
+    sampling_warnings: tuple[str, ...] = ()
+
+    @property
+    def failed(self) -> int:
+        return sum(self.failures.values())
+
+    @property
+    def rate(self) -> float:
+        """Designs per second, with compiling and writing counted in."""
+        return self.evaluated / self.seconds
+
+    def __str__(self) -> str:
+        each = f" of {self.draws:,} draws" if self.draws else ""
+        whole = f"{_counted(self.designs, 'design')}{each} ({_counted(self.structures, 'structure')})"
+        rate = f"{self.rate:,.0f}" if self.rate >= 100 else f"{self.rate:.3g}"
+        speed = f"in {self.seconds:.1f} s, {rate} designs/s -> {self.output}"
+        if not self.evaluated:
+            lines = [f"{whole} were already evaluated -> {self.output}"]
+        elif self.evaluated < self.designs:
+            lines = [f"{whole}, resumed: the last {self.evaluated:,} {speed}"]
+        else:
+            lines = [f"{whole} {speed}"]
+        if self.failed:
+            lines.append(f"{_counted(self.failed, 'design')} failed:")
+            lines += [f"  {count:,}: {reason}" for reason, count in list(self.failures.items())[:_REASONS_SHOWN]]
+        if len(self.failures) > _REASONS_SHOWN:
+            lines.append(f"  and {_counted(len(self.failures) - _REASONS_SHOWN, 'other reason')}")
+        if self.failed_draws:
+            lines.append(f"warning: {self.failed_draws.described(self.draws)}")
+        lines += [f"warning: {warning}" for warning in self.sampling_warnings]
+        return "\n".join(lines)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
 
 _LARGEST_PART = 32 * 2**20
 _ATTEMPTS = 3  # at a whole set of parts

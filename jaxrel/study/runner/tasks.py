@@ -5,7 +5,8 @@ import sys
 import threading
 import time
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -112,3 +113,39 @@ def _padded(values: Mapping[str, np.ndarray], start: int, size: int) -> dict[str
     return {
         name: part if len(part) == size else np.pad(part, (0, size - len(part)), "edge") for name, part in cut.items()
     }
+
+
+class Workers(Protocol):
+    def count(self) -> int:
+        """Return how many batches can run at once. Warn of workers that have come to a halt."""
+
+    def shape(self, task: StructureTask) -> Future[BatchShape]: ...
+
+    def evaluate(self, task: StructureTask, batch: Batch) -> Future[Rows]: ...
+
+    def examine(self, task: FinalTask[T]) -> Future[T]: ...
+
+    def close(self) -> None: ...
+
+
+class LocalWorker:
+    """A thread, so that the next batch is made meanwhile, and Ctrl-C never lands inside compiled code."""
+
+    def __init__(self) -> None:
+        self._bench = Bench()
+        self._thread = ThreadPoolExecutor(1, "jaxrel-worker")
+
+    def count(self) -> int:
+        return 1
+
+    def shape(self, task: StructureTask) -> Future[BatchShape]:
+        return self._thread.submit(self._bench.shape, task)
+
+    def evaluate(self, task: StructureTask, batch: Batch) -> Future[Rows]:
+        return self._thread.submit(self._bench.evaluate, task, batch)
+
+    def examine(self, task: FinalTask[T]) -> Future[T]:
+        return self._thread.submit(self._bench.examine, task)
+
+    def close(self) -> None:
+        self._thread.shutdown(cancel_futures=True)

@@ -13,8 +13,7 @@ import numpy as np
 import optax
 
 from jaxrel.core.backends import unoptimised_options
-from jaxrel.study.search.point import Point, Probe, Search, together
-from jaxrel.study.search.quadratic import Step
+from jaxrel.study.search.point import Point, Probe, Search, Step, together
 
 _LEAST_BEND = 0.2  # Powell's share of the expected curvature, below which a secant pair is damped
 _LEAST_SPREAD = 1e-12  # of the largest eigenvalue: keeps the inverse Hessian invertible

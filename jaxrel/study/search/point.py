@@ -43,6 +43,14 @@ class Point(NamedTuple):
         return self.gradient - multipliers @ self.normals
 
 
+class Step(NamedTuple):
+    """The solution of the quadratic subproblem at a point."""
+
+    move: np.ndarray
+    multipliers: np.ndarray  # of the constraints; positive where one holds the step back
+    pinned: np.ndarray  # which coordinates a bound holds back
+
+
 # A search is a generator. It yields a list of the positions it wants and is sent their Points, with None where the
 # function is not finite, so that a driver can evaluate the requests of many searches in one batch.
 T = TypeVar("T")

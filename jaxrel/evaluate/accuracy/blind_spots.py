@@ -1,19 +1,46 @@
-"""What the difference of two matches at one time does not show of a Weibull, gamma or lognormal time.
+"""Where to compare two matches of a fixed time, besides the times that were asked for.
 
-A match's error swings about 0 along the time, so two matches cross here and there, and agree where both are wrong. They
-differ on either side. Far out in a tail neither is held to the family at all. But for a chance to fail or to last, the
-family's own formula gives a third answer.
+An Erlang time of k phases blurs what happens at a fixed time t over about t / sqrt(k). At the very time of a jump all
+stand-ins give its middle, and after many periods of a sawtooth they all give its average. So they agree and are wrong.
+They differ just beside the jump, and while the sawtooth is fading.
 """
 
 import math
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
 from jaxrel.config import Config, PhaseType
 from jaxrel.config.fields.section import spell, walk
+from jaxrel.config.fixed_times import fixed_times
 from jaxrel.distributions.families import MATCHED, shape_key
 from jaxrel.distributions.phase_fit.criteria import LEAST_THIN_SURVIVAL
 from jaxrel.distributions.targets import unchecked_family
+
+OFFSETS = (-1, -0.25, 0.25, 1)  # in widths of the blur; the nearer ones serve a jump that follows many fixed times
+FADING = 0.1  # after this many periods for each phase, a sawtooth has exp(-2 pi^2 / 10) = 14% of its height left
+SHARE_SEEN = 0.4  # with the safety factor, covers a jump or a sawtooth from the difference that it makes at a probe
+
+
+def probes(config: Config, values: Mapping[str, Any], times: Iterable[float]) -> dict[float, list[float]]:
+    """For each time, the others at which a difference between the matches counts against it."""
+    if not (phases := dict(config.fixed_phases)) or not (times := set(times)):
+        return {}
+    clocks = fixed_times(at_values(config, values).sections)
+    found: dict[float, list[float]] = {time: [] for time in times}
+    for place, count in phases.items():
+        period = float(clocks[place].mean)
+        fading = [period * (FADING * count + quarter / 4) for quarter in range(3)]
+        for time in times:
+            found[time] += [time * (1 + offset / math.sqrt(count)) for offset in OFFSETS]
+            found[time] += fading if time > fading[0] else []
+    return found
+
+
+def at_values(config: Config, values: Mapping[str, Any]) -> Config:
+    return config.override({name: one.tolist() if hasattr(one, "tolist") else one for name, one in values.items()})
+
 
 # Neighbours lie on one geometric ladder, so that many times share them.
 RUNGS_PER_OCTAVE, REACH = 8, 2
@@ -37,7 +64,7 @@ def matched_times(config: Config) -> list[PhaseType]:
     return [time for path, _, time in walk(None, config.sections) if spell(path) in places]
 
 
-def chances(life: PhaseType, time: float) -> tuple[np.ndarray, np.ndarray]:
+def tail_chances(life: PhaseType, time: float) -> tuple[np.ndarray, np.ndarray]:
     """The chances to end by this time and to outlast it: those of the phases, and those of the family itself."""
     from scipy.linalg import expm  # slow to import, and seldom needed
 

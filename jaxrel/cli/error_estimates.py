@@ -3,8 +3,8 @@
 import sys
 from collections.abc import Sequence
 
-from jaxrel.analysis.approximation import COMPLEMENT_LEGEND, chief_errors, error_tables
 from jaxrel.analysis.cells import printable
+from jaxrel.analysis.error_tables import COMPLEMENT_LEGEND, chief_errors, error_tables
 from jaxrel.analysis.goals import choose_goal
 from jaxrel.analysis.summary import key_measures, standing
 from jaxrel.analysis.table import Table
