@@ -1,4 +1,7 @@
-"""What a reader must know before taking the first design of a ranking for the best."""
+"""What a reader must know before taking the first design of a ranking for the best.
+
+For one, it may lie on an edge of what was tried, so that a better design may lie beyond.
+"""
 
 import json
 from collections.abc import Iterator

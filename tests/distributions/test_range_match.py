@@ -1,4 +1,4 @@
-"""One ladder for a range of shapes, against quadrature of the exact distributions."""
+"""One set of rates for a range of shapes, against quadrature of the exact distributions."""
 
 import math
 

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 import jaxrel
 from jaxrel.config import load_config
 from jaxrel.distributions.phase_fit import cache, match
-from jaxrel.distributions.phase_fit.criteria import LEVELS, STANDARD, Criteria, Octaves, ladder_generator, tails
+from jaxrel.distributions.phase_fit.criteria import LEVELS, STANDARD, Criteria, Octaves, series_generator, tails
 from jaxrel.distributions.phase_fit.nonnegative import nonnegative_solution
 from jaxrel.distributions.targets import scaled_family
 
@@ -122,7 +122,7 @@ def test_exact_cases_stay_exact(given, order):
 
 def test_tails_keep_their_digits():
     grid, phases = Octaves(1e-4, 18, 8), np.arange(1, 21)
-    ended, lasting = tails(ladder_generator(np.full(20, 3.0)), grid)
+    ended, lasting = tails(series_generator(np.full(20, 3.0)), grid)
     erlang = stats.gamma(phases, scale=1 / 3)
     assert ended == pytest.approx(erlang.cdf(grid.times[:, None]), rel=1e-6, abs=0)
     assert lasting == pytest.approx(erlang.sf(grid.times[:, None]), rel=1e-10, abs=0)
@@ -131,7 +131,7 @@ def test_tails_keep_their_digits():
 def test_slopes_agree_with_differences():
     criteria = Criteria(scaled_family("weibull", 0.8), LEVELS[STANDARD])
     rates, weights = np.geomspace(1e6, 0.5, 6), np.geomspace(1e-5, 1, 6)
-    moved = [[criteria.of_rungs(rates * np.exp(side * step)) @ weights for step in np.eye(6)] for side in (1e-5, -1e-5)]
+    moved = [[criteria.of_paths(rates * np.exp(side * step)) @ weights for step in np.eye(6)] for side in (1e-5, -1e-5)]
     assert criteria.slopes(rates, weights) == pytest.approx(np.subtract(*moved).T / 2e-5, rel=1e-5, abs=1e-4)
 
 

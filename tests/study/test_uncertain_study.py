@@ -26,10 +26,10 @@ def study(inputs=WORK, samples=1024, measures=("mean.availability", "p05.availab
 @pytest.fixture(scope="module")
 def swept(tmp_path_factory):
     """A finished sweep, and the sizes of its batches."""
-    sizes, evaluate = [], tasks.Bench.evaluate
+    sizes, evaluate = [], tasks.TaskRunner.evaluate
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(batch, "_FEW_DESIGNS", 0)
-        patch.setattr(tasks.Bench, "evaluate", lambda *given: sizes.append(len(given[2].rows)) or evaluate(*given))
+        patch.setattr(tasks.TaskRunner, "evaluate", lambda *given: sizes.append(len(given[2].rows)) or evaluate(*given))
         return jaxrel.sweep(study(samples=8192), tmp_path_factory.mktemp("swept") / "s.h5", progress=False), sizes
 
 

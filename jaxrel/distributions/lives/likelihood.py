@@ -1,4 +1,22 @@
-"""The log-likelihood of censored and truncated lives, and its ridge: the best location for each spread."""
+"""Maximum-likelihood estimation from censored and left-truncated lives.
+
+The parameters are the location m and the spread s of the log life (see `laws`). With density f, distribution function
+F and survival function S = 1 - F, a unit adds to the log-likelihood
+
+    log f(t)              if it failed at the age t,
+    log S(t)              if it still worked at t (right-censored),
+    log F(t)              if it had failed by t (left-censored),
+    log (F(u) - F(t))     if it failed between t and u (interval-censored),
+
+less log S(e) if it was watched only from the age e (left-truncated). A `Sample` holds the ages of each kind.
+
+A long table is first compressed to a *summary*: its ages are binned, and each bin is replaced by the two-point Gauss
+quadrature rule of its own ages. The cost of a likelihood then does not grow with the table.
+
+The *ridge* is the best m for each s, and its height is the profile likelihood of s. `find_peak` traces it by
+golden-section search on a grid of log s, climbs to its top, and finishes by Newton's method with finite differences.
+If the profile rises to an end of the grid, there is no maximum.
+"""
 
 import functools
 import math

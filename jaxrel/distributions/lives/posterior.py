@@ -1,6 +1,15 @@
-"""The joint uncertainty of a fit: its likelihood times the prior, tabulated on a grid.
+"""The joint uncertainty of a fitted location and spread: their posterior distribution, tabulated on a grid.
 
-A normal approximation at the maximum would be far off when failures are few and survivors many.
+A normal approximation at the maximum would be far off when failures are few and survivors many. So the likelihood
+times the prior is computed on a grid, and sampled by the inverse Rosenblatt transformation: one uniform number gives
+the spread by its marginal distribution, and a second gives the location by its distribution at that spread.
+
+The prior is a probability-matching one, chosen so that intervals hold the truth as often as they say.
+Flat in the location and the log spread, it gives exact confidence intervals for a Weibull, lognormal or exponential
+sample that is complete, or was stopped at a failure. Where the watch ended by the calendar, the number of failures is
+itself an observation, and the flat prior leans: with a dozen failures the true Weibull shape is above a 90% interval
+one time in ten. Jeffreys' prior for that number, the root of its information about the location, mends this. It
+counts in proportion to the share of such survivors.
 """
 
 import math

@@ -1,6 +1,19 @@
-"""What a match must get right, as chances that are linear in the weights of a ladder.
+"""What a phase-type approximation of a time T must get right, and how those quantities are computed.
 
-Rung j of a ladder is the sum of exponential times with its first j rates, and a match is a mixture of the rungs.
+A redundant system fails when a life ends unusually early or a repair runs unusually late, so matching moments is not
+enough. These chances are matched instead, each in relative terms, with T scaled to a mean of 1:
+
+- the *tails*: P(T <= t) below the median, and P(T > t) above it;
+- the *races*: P(T < E) for exponential times E of many rates, the *rivals*;
+- the *arrivals*: the chances that a Poisson process has at least 2, ..., 6 events within T.
+
+The approximation is a Coxian distribution with rates r_1 >= ... >= r_n. Its *path* j is the hypoexponential time
+Exp(r_1) + ... + Exp(r_j), and it takes that path with the probability w_j, its *weight*. Every acyclic phase-type time
+of n phases has this canonical form (Cumani, 1982). Each chance above is linear in the weights, so the criteria read
+A(r) w = b. Every row is divided by its tolerance, and a match is good enough if no entry of A(r) w - b is above 1 in
+size. `Criteria.of_paths` is A(r), and `Criteria.wanted` is b.
+
+The tails of the paths come from the matrix exponential, by scaling and squaring on a grid of many decades.
 """
 
 import math
@@ -27,7 +40,7 @@ class Octaves(NamedTuple):
         return np.outer(self.first * 2.0 ** np.arange(self.doublings), 1 + np.arange(self.points) / self.points).ravel()
 
 
-def ladder_generator(rates: np.ndarray) -> np.ndarray:
+def series_generator(rates: np.ndarray) -> np.ndarray:
     """Phases in a row that leads down from the last to the first, and out. State 0 is the end."""
     return np.diag(rates, -1) - np.diag(np.append(0.0, rates))
 
@@ -164,21 +177,21 @@ class Criteria:
         chances = [ended[self._early], lasting[self._late], races, np.ones(len(kernels) + 2)]
         self.wanted = np.concatenate(chances) / self._tolerances
 
-    def of_rungs(self, rates: np.ndarray) -> np.ndarray:
-        """The chances, with a column for each rung."""
-        ended, lasting = tails(ladder_generator(rates), self.grid)
+    def of_paths(self, rates: np.ndarray) -> np.ndarray:
+        """The chances, with a column for each path."""
+        ended, lasting = tails(series_generator(rates), self.grid)
         return self._stacked(ended, lasting, self._races(rates), np.ones(len(rates)), np.cumsum(1 / rates))
 
     def slopes(self, rates: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The derivatives of a mixture's chances, with a column for the logarithm of each rate.
 
-        For the rungs that have a phase, that is their chances less those with the phase passed twice.
+        For the paths that have a phase, that is their chances less those with the phase passed twice.
         """
         order = len(rates)
         passing = np.triu(np.tile(weights, (order, 1)))
         share = passing.sum(axis=1)
         generator = np.diag(-np.concatenate([[0.0], rates, rates]))
-        generator[: order + 1, : order + 1] = ladder_generator(rates)
+        generator[: order + 1, : order + 1] = series_generator(rates)
         generator[order + 1 :, 1 : order + 1] = passing * (rates / np.where(share > 0, share, 1))[:, None]
         ended, lasting = (tail[:, :order] @ passing.T - tail[:, order:] * share for tail in tails(generator, self.grid))
         races = self._races(rates) @ passing.T / (1 + rates / self._rivals[:, None])
@@ -196,6 +209,6 @@ class Criteria:
         """The largest relative error of either tail, from `earliest` to `least_survival`, on a finer grid."""
         grid = self.grid._replace(points=8 * self.grid.points)
         ended, lasting = self.target.tails(grid.times)
-        matched = np.where(ended <= 0.5, *(tail @ weights for tail in tails(ladder_generator(rates), grid)))
+        matched = np.where(ended <= 0.5, *(tail @ weights for tail in tails(series_generator(rates), grid)))
         within = slice(np.count_nonzero(lasting >= self.least_survival) + 1)
         return float(abs(matched[within] / np.minimum(ended, lasting)[within] - 1).max())

@@ -1,4 +1,19 @@
-"""A match whose shape is an input: one ladder, with weights that are smooth functions of the shape."""
+"""Match a whole range of shapes with one set of rates, so that the shape can be swept and differentiated.
+
+In the notation of `criteria`, the rates r are fixed, and only the weights w(s) and the scale of time depend on the
+shape s. The chain then has one structure for all shapes.
+
+The rates are found greedily. A Coxian with one more rate can stand for all that it could before, so the search starts
+from the *narrow* end of the range, which has the least variance, and adds a rate wherever a wider shape is not met. The
+first guesses at the rates decide only how many phases this takes, and not the accuracy.
+
+The weights are cubic B-splines in log s, so measures have two continuous derivatives by the shape. Each coefficient is
+a non-negative least-squares solution, which keeps every weight non-negative between the knots too. All shapes have the
+same rows of criteria, with tolerances that are smooth in s: rows that came and went would make the error of the match
+jump, and spoil those derivatives.
+
+`fit_range` is the entry.
+"""
 
 import functools
 import math
@@ -25,9 +40,9 @@ from jaxrel.distributions.phase_fit.criteria import (
     Level,
     Octaves,
     arrival_kernels,
-    ladder_generator,
     latest_time,
     narrow_slack,
+    series_generator,
     tails,
 )
 from jaxrel.distributions.phase_fit.match import VERSION, fit, rounded_up_percent, weighted
@@ -37,15 +52,15 @@ from jaxrel.distributions.targets import ScaledFamily, log_gamma, scaled_family,
 _THINNING = 0.25  # from a Weibull shape of 1 to so much more, the least survival moves to that of a thin tail
 
 
-class Goal(NamedTuple):
+class ShapeCriteria(NamedTuple):
     """The chances of one shape, and the error that each may have."""
 
     chances: np.ndarray
     tolerances: np.ndarray
 
-    def solve(self, rungs: np.ndarray, free: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The weights of the best mixture of these rungs, and its errors over their tolerances."""
-        matrix, wanted = rungs / self.tolerances[:, None], self.chances / self.tolerances
+    def solve(self, paths: np.ndarray, free: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The weights of the best mixture of these paths, and its errors over their tolerances."""
+        matrix, wanted = paths / self.tolerances[:, None], self.chances / self.tolerances
         weights = nonnegative_solution(matrix, wanted, free)
         return weights, matrix @ weights - wanted
 
@@ -84,7 +99,7 @@ class RangeCriteria:
         ratio = LEAST_THIN_SURVIVAL / LEAST_SURVIVAL
         return float(LEAST_SURVIVAL * ratio ** (share * share * (3 - 2 * share)))
 
-    def goal(self, shape: float) -> Goal:
+    def goal(self, shape: float) -> ShapeCriteria:
         target, mean = unchecked_family(self.narrow.family, shape), self.mean(shape)
         ended, lasting = target.tails(self.times / mean)
         races, arrivals = self._races @ target.cdf(self._survey / mean), self._arrivals @ lasting
@@ -98,11 +113,11 @@ class RangeCriteria:
         ]
         chances = [np.where(self._early, ended, lasting), races, arrivals, np.array([1, mean])]
         slack = self.level.slack * narrow_slack(target)
-        return Goal(np.concatenate(chances), np.concatenate(tolerances) * slack)
+        return ShapeCriteria(np.concatenate(chances), np.concatenate(tolerances) * slack)
 
-    def of_rungs(self, rates: np.ndarray) -> np.ndarray:
-        """The chances, with a column for each rung."""
-        ended, lasting = tails(ladder_generator(rates), self._grid)
+    def of_paths(self, rates: np.ndarray) -> np.ndarray:
+        """The chances, with a column for each path."""
+        ended, lasting = tails(series_generator(rates), self._grid)
         races = np.cumprod(rates / (rates + self._rivals[:, None]), axis=1)
         either = np.where(self._early[:, None], ended, lasting)
         return np.vstack([either, races, self._arrivals @ lasting, np.ones(len(rates)), np.cumsum(1 / rates)])
@@ -141,14 +156,14 @@ def with_equal_bulk(criteria: RangeCriteria, shape: float, met: float, most: int
         if (count := math.ceil(rate * (1 + 2 * math.sqrt(variance)))) > most:
             break
         rates = with_even_early_rates(criteria, np.full(count, rate))
-        weights, errors = goal.solve(criteria.of_rungs(rates))
+        weights, errors = goal.solve(criteria.of_paths(rates))
         if abs(errors).max() <= met:
             return rates[: np.flatnonzero(weights)[-1] + 1]
     return None
 
 
 def with_slow_rates(rates: np.ndarray, first: float, wide: ScaledFamily, level: Level) -> np.ndarray:
-    """Go on from a ladder that serves the Weibull shape `first` down to the rate at which the far tail of `wide` falls.
+    """Go on from a Coxian that serves the Weibull shape `first` down to the rate at which the far tail of `wide` falls.
 
     The heavier a tail, the further apart its rates may lie.
     """
@@ -170,10 +185,10 @@ def with_slow_rates(rates: np.ndarray, first: float, wide: ScaledFamily, level: 
 # In the logarithm of the shape. The least chances grow by a factor of about 2 from knot to knot, which a cubic follows.
 KNOT_SPACING = 0.0125
 _MET = 1.25  # the worst error over its tolerance; plain least squares leaves it this much above that of a single match
-# The error climbs steeply where a ladder stops serving, which would spoil derivatives. So it serves this much further.
+# The error climbs steeply where a Coxian stops serving, which would spoil derivatives. So it serves this much further.
 _HEADROOM = 1.04
 
-# These decide only how few phases the ladder takes and how soon it is found.
+# These decide only how few phases the Coxian takes and how soon it is found.
 _PROBE_SPACING = 0.04  # of the shapes that the search tries, in their logarithm
 _LEAST_PROGRESS = 0.3  # the share of the loss that each further rate must remove
 _HEAVY = 0.7  # the Weibull shape below which slow rates are laid down
@@ -181,7 +196,7 @@ _BULK_MET = 2.0  # as _MET, for the bulk alone; the slower rates that follow men
 _STRIDE = 12  # in those shapes
 _LIKE, _NEAR_MISS = 1.5, 2.0  # errors within the first factor are alike; only one within the second is let be
 _PATIENCE = 2  # rates that may be added before they must show progress
-_MOST_THINNED = 48  # phases; thinning a longer ladder would double the search to save a twentieth of it
+_MOST_THINNED = 48  # phases; thinning a longer Coxian would double the search to save a twentieth of it
 _EQUAL = 1.1  # rates within this factor count as one run
 _GAPS = 7  # the widest between rates, which are tried if the likely places for another rate help little
 
@@ -193,7 +208,7 @@ def knots(low: float, high: float) -> np.ndarray:
 
 
 def _search(narrow: ScaledFamily, wide: ScaledFamily, level: int, phases: int | None) -> list[Any]:
-    """The rates, the coefficients of the B-splines by knot and rung, and the largest relative error of the tails."""
+    """The rates, the coefficients of the B-splines by knot and path, and the largest relative error of the tails."""
     with one_blas_thread():
         start = unchecked_family("weibull", narrow.shape * _HEADROOM) if narrow.thin_tail else narrow
         rates = None if phases is None else fit(start, level, phases).rates
@@ -222,10 +237,10 @@ def _level_met(target: ScaledFamily, rates: np.ndarray) -> int:
 
 
 class _Trial(NamedTuple):
-    """A ladder, and its best mixture for one shape."""
+    """A Coxian, and its best mixture for one shape."""
 
     rates: np.ndarray
-    rungs: np.ndarray
+    paths: np.ndarray
     weights: np.ndarray
     errors: np.ndarray
 
@@ -243,8 +258,8 @@ def _extended(criteria: RangeCriteria, rates: np.ndarray, wide: ScaledFamily, se
     """These rates and as many more as the range needs. If `seeded`, they are meant to serve already."""
     outward = _HEADROOM if wide.shape > criteria.narrow.shape else 1 / _HEADROOM
     first, last = criteria.narrow.shape / outward, wide.shape * outward
-    rungs = criteria.of_rungs(rates)
-    trial = _Trial(rates, rungs, *criteria.goal(first).solve(rungs))
+    paths = criteria.of_paths(rates)
+    trial = _Trial(rates, paths, *criteria.goal(first).solve(paths))
     # Where the narrowest shape has too few phases even for the coarsest level, the others need be no better.
     met = max(_MET, trial.worst) if criteria.level is LEVELS[-1] else _MET
     shapes = np.geomspace(first, last, 1 + math.ceil(abs(math.log(last / first)) / _PROBE_SPACING))
@@ -252,7 +267,7 @@ def _extended(criteria: RangeCriteria, rates: np.ndarray, wide: ScaledFamily, se
     stalled = 0.0  # the error of the last shape, if more rates did not help it; its neighbour will fare no better
     # Long strides first, since small ones would add many rates that are each only a little slower than the last.
     for at in [*range(_STRIDE, len(goals) - 1, _STRIDE), *reversed(range(len(goals)))]:
-        trial = best = _Trial(trial.rates, trial.rungs, *goals[at].solve(trial.rungs, trial.weights > 0))
+        trial = best = _Trial(trial.rates, trial.paths, *goals[at].solve(trial.paths, trial.weights > 0))
         allowed = max(met, _LIKE * stalled)
         while trial.worst > allowed and len(trial.rates) < min(len(best.rates) + _PATIENCE, MAX_FITTED_PHASES):
             trial = _with_another_rate(criteria, goals[at], trial)
@@ -264,19 +279,19 @@ def _extended(criteria: RangeCriteria, rates: np.ndarray, wide: ScaledFamily, se
     return _thinned(criteria, goals, trial.rates, met)
 
 
-def _thinned(criteria: RangeCriteria, goals: list[Goal], rates: np.ndarray, met: float) -> np.ndarray:
+def _thinned(criteria: RangeCriteria, goals: list[ShapeCriteria], rates: np.ndarray, met: float) -> np.ndarray:
     """Put one rate in the place of two neighbours, wherever all shapes are then met as before."""
-    rungs, weights, probes = criteria.of_rungs(rates), np.ones(len(rates)), []
+    paths, weights, probes = criteria.of_paths(rates), np.ones(len(rates)), []
     for goal in goals:
-        weights, errors = goal.solve(rungs, weights > 0)
+        weights, errors = goal.solve(paths, weights > 0)
         probes.append((goal, max(met, abs(errors).max() * 1.02)))  # a shape that is not met may stay as it is
     for at in reversed(range(len(rates) - 1)):
         if rates[max(at - 1, 0)] < _EQUAL * rates[min(at + 2, len(rates) - 1)]:
             continue  # within a run of equal rates, whose ends are tried
         fewer = np.concatenate([rates[:at], [math.sqrt(rates[at] * rates[at + 1])], rates[at + 2 :]])
-        rungs, free = criteria.of_rungs(fewer), None
+        paths, free = criteria.of_paths(fewer), None
         for number, (goal, allowed) in enumerate(probes):
-            weights, errors = goal.solve(rungs, free)
+            weights, errors = goal.solve(paths, free)
             free = weights > 0
             if abs(errors).max() > allowed:
                 probes = probes[number:] + probes[:number]  # the next pair is likely to fail near this shape too
@@ -286,15 +301,15 @@ def _thinned(criteria: RangeCriteria, goals: list[Goal], rates: np.ndarray, met:
     return rates
 
 
-def _with_another_rate(criteria: RangeCriteria, goal: Goal, trial: _Trial) -> _Trial:
-    """About the best ladder with one more phase."""
+def _with_another_rate(criteria: RangeCriteria, goal: ShapeCriteria, trial: _Trial) -> _Trial:
+    """About the best Coxian with one more phase."""
 
     def best(candidates: Iterable[float]) -> _Trial:
         trials = []
         for rate in candidates:
             at = np.searchsorted(-trial.rates, -rate)
-            rungs = criteria.of_rungs(rates := np.insert(trial.rates, at, rate))
-            trials.append(_Trial(rates, rungs, *goal.solve(rungs, np.insert(trial.weights > 0, at, True))))
+            paths = criteria.of_paths(rates := np.insert(trial.rates, at, rate))
+            trials.append(_Trial(rates, paths, *goal.solve(paths, np.insert(trial.weights > 0, at, True))))
         return min(trials, key=lambda found: found.loss)
 
     in_use, near_fault = trial.rates[: np.flatnonzero(trial.weights)[-1] + 1], 1 / criteria.worst_time(trial.errors)
@@ -307,21 +322,21 @@ def _with_another_rate(criteria: RangeCriteria, goal: Goal, trial: _Trial) -> _T
 
 
 def _splines(criteria: RangeCriteria, rates: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, float]:
-    """Match at each knot what the B-splines then blur into the target, so that no coefficient is negative."""
+    """Match at each knot what the B-splines then smooth into the target, so that no coefficient is negative."""
     shapes = np.exp([2 * at[0] - at[1], *at, 2 * at[-1] - at[-2]])
-    goals, rungs = [criteria.goal(shape) for shape in shapes], criteria.of_rungs(rates)
+    goals, paths = [criteria.goal(shape) for shape in shapes], criteria.of_paths(rates)
     chances = np.array([goal.chances for goal in goals])
     # Exact at the knots for a chance that is exponential in the logarithm of the shape.
-    sharpened = chances[1:-1] * (chances[1:-1] / np.maximum(_blurred(chances), np.finfo(float).tiny))
+    sharpened = chances[1:-1] * (chances[1:-1] / np.maximum(_at_knots(chances), np.finfo(float).tiny))
     weights, rows = np.ones(len(rates)), []
     for goal, wanted in zip(goals[1:-1], sharpened, strict=True):
-        rows.append(weights := goal._replace(chances=wanted).solve(rungs, weights > 0)[0])
+        rows.append(weights := goal._replace(chances=wanted).solve(paths, weights > 0)[0])
     coefficients = np.array(rows)
-    matched = zip(shapes[2:-2], _blurred(coefficients) @ rungs.T, strict=True)
+    matched = zip(shapes[2:-2], _at_knots(coefficients) @ paths.T, strict=True)
     return coefficients, max(criteria.tail_error(shape, found) for shape, found in matched)
 
 
-def _blurred(coefficients: np.ndarray) -> np.ndarray:
+def _at_knots(coefficients: np.ndarray) -> np.ndarray:
     """The values of a cubic spline at its inner knots."""
     return (coefficients[:-2] + 4 * coefficients[1:-1] + coefficients[2:]) / 6
 
@@ -345,7 +360,7 @@ class RangeFit:
     family: str
     span: Span
     rates: np.ndarray
-    coefficients: np.ndarray  # by knot and rung; none is negative
+    coefficients: np.ndarray  # by knot and path; none is negative
     error: float  # the largest relative error of either tail
 
     exact = False

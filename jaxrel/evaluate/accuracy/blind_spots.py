@@ -1,8 +1,15 @@
-"""Where to compare two matches of a fixed time, besides the times that were asked for.
+"""Where two phase-type matches agree and are both wrong, and what to compare there instead.
 
-An Erlang time of k phases blurs what happens at a fixed time t over about t / sqrt(k). At the very time of a jump all
-stand-ins give its middle, and after many periods of a sawtooth they all give its average. So they agree and are wrong.
-They differ just beside the jump, and while the sawtooth is fading.
+`second_match` takes the difference of two answers for the error of one. For a measure at a time t, that has three blind
+spots.
+
+1. An Erlang time of k phases smooths what happens at a fixed time t over a width of about t / sqrt(k). At the very time
+   of a jump every k gives its middle, and after many periods of a sawtooth every k gives its average. The matches do
+   differ just beside the jump, and while the sawtooth is fading: `probes` gives those times.
+2. The error of a Weibull, gamma or lognormal match oscillates about 0 along the time, so two matches cross here and
+   there. They differ on either side: `neighbours` gives those times.
+3. Far out in a tail, neither match is held to the family at all. But for a chance to fail or to last, the family's own
+   distribution function gives a third answer: `tail_chances` and `corrected`.
 """
 
 import math
@@ -18,7 +25,7 @@ from jaxrel.distributions.families import MATCHED, shape_key
 from jaxrel.distributions.phase_fit.criteria import LEAST_THIN_SURVIVAL
 from jaxrel.distributions.targets import unchecked_family
 
-OFFSETS = (-1, -0.25, 0.25, 1)  # in widths of the blur; the nearer ones serve a jump that follows many fixed times
+OFFSETS = (-1, -0.25, 0.25, 1)  # in widths t / sqrt(k); the nearer ones serve a jump that follows many fixed times
 FADING = 0.1  # after this many periods for each phase, a sawtooth has exp(-2 pi^2 / 10) = 14% of its height left
 SHARE_SEEN = 0.4  # with the safety factor, covers a jump or a sawtooth from the difference that it makes at a probe
 
@@ -42,8 +49,8 @@ def at_values(config: Config, values: Mapping[str, Any]) -> Config:
     return config.override({name: one.tolist() if hasattr(one, "tolist") else one for name, one in values.items()})
 
 
-# Neighbours lie on one geometric ladder, so that many times share them.
-RUNGS_PER_OCTAVE, REACH = 8, 2
+# Neighbours lie on one geometric grid, so that many times share them. They reach so many points to either side.
+POINTS_PER_OCTAVE, REACH = 8, 2
 NEIGHBOUR_WEIGHT = 0.8  # with the safety factor, about what one unit's reliability needs over families and shapes
 FAR_TAIL = LEAST_THIN_SURVIVAL  # a smaller chance to last may be matched only in absolute terms
 _SAME = 1e-6  # chances that differ by a smaller share are one
@@ -53,9 +60,9 @@ def neighbours(config: Config, time: float) -> list[float]:
     """The times within a fifth of this one at which the matches are compared too."""
     if time <= 0 or not any(one.family in MATCHED for one in config.approximated):
         return []
-    place = RUNGS_PER_OCTAVE * math.log2(time)
-    rungs = range(math.ceil(place - REACH), math.floor(place + REACH) + 1)
-    around = [2.0 ** (rung / RUNGS_PER_OCTAVE) for rung in rungs]
+    place = POINTS_PER_OCTAVE * math.log2(time)
+    points = range(math.ceil(place - REACH), math.floor(place + REACH) + 1)
+    around = [2.0 ** (point / POINTS_PER_OCTAVE) for point in points]
     return [float(round(other)) for other in around] if config.stated.discrete_time else around
 
 

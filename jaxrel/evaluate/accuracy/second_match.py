@@ -1,7 +1,14 @@
 """Estimate what a config's approximations do to the measures, by solving again with a match of another order.
 
-As with an embedded pair of Runge-Kutta formulas, the difference of two answers stands for the error of one. It is an
-estimate and no bound: two matches can err alike. Nothing here knows what is approximated; `Config` says that.
+A *match* is the phase-type time that stands in for a Weibull, gamma, lognormal or fixed one. As with an embedded pair
+of Runge-Kutta formulas, the difference of two answers stands for the error of one. If a measure is a with the config's
+matches and b with the second ones, its error is estimated as
+
+    SAFETY_FACTOR * |a - b| + SHARED_ERROR * min(|a|, |b|).
+
+A probability above 1/2 is judged by its complement. For a measure at a time, `blind_spots` may raise the first term. If
+states were left out of the chain, `truncation` adds its own estimate. The result is an estimate and no bound: two
+matches can err alike. `Config` says what is approximated, and chooses the second matches.
 """
 
 import math
@@ -149,9 +156,9 @@ def failed(config: Config, error: Exception) -> ErrorEstimate:
 def _nearby_differences(first: Solvable, second: Solvable, values: Mapping[str, Any], found: Found) -> Found:
     """For each measure at a time, the difference that those of the matches at times near it say may be hidden."""
     timed = [(name, time) for name, time in found if time is not None]
-    blurred = probes(first.config, values, (time for _, time in timed))
+    near_jumps = probes(first.config, values, (time for _, time in timed))
     beside = {time: neighbours(first.config, time) for _, time in timed}
-    every = {Measure(name, other) for name, time in timed for other in (*blurred.get(time, ()), *beside[time])}
+    every = {Measure(name, other) for name, time in timed for other in (*near_jumps.get(time, ()), *beside[time])}
     if not every:
         return {}
     one, other = (_solve(system, values, sorted(every))[0] for system in (first, second))
@@ -164,7 +171,7 @@ def _nearby_differences(first: Solvable, second: Solvable, values: Mapping[str, 
     hidden = {}
     for name, time in timed:
         own = size(name, found[Measure(name, time)])
-        seen = [gaps.get(Measure(name, at), 0.0) / SHARE_SEEN for at in blurred.get(time, ())]
+        seen = [gaps.get(Measure(name, at), 0.0) / SHARE_SEEN for at in near_jumps.get(time, ())]
         for probe in filter(gaps.__contains__, (Measure(name, at) for at in beside[time])):
             # Where the measure is larger, as it is further up a tail, its difference counts in proportion.
             theirs = min(size(name, one[probe]), size(name, other[probe]))

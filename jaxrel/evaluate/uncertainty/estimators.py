@@ -1,6 +1,14 @@
-"""Statistics of a measure from its draws, in NumPy or JAX.
+"""Estimate statistics of a measure from its values at randomised quasi-Monte Carlo draws, in NumPy or JAX.
+
+The mean and the standard deviation are those of the sample. A percentile is a kernel quantile estimator, which has a
+steadier gradient than one order statistic. Sobol indices use the pick-freeze estimators of Saltelli and of Jansen: the
+measure is evaluated on two samples A and B (`first` and `second`), and on A with one input taken from B (`mixed`).
+
+The draws are not independent, so the usual standard error does not apply. They come from several independent
+scramblings of one Sobol sequence, and the sampling error is the jackknife that leaves out one scrambling at a time.
 
 Values have a row for each time and a column for each draw. `kept` marks the draws that count; the others may be NaN.
+`xp` is NumPy or `jax.numpy`, and `frozen` stops a gradient.
 """
 
 from collections.abc import Callable

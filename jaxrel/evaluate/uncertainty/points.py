@@ -1,6 +1,12 @@
 """Sobol points with a linear matrix scrambling and a digital shift, as `scipy.stats.qmc.Sobol` makes them.
 
-Importing `scipy.stats` would take a quarter of a whole `jaxrel eval`, so only its table of numbers is read here.
+The binary digits of a Sobol point are the exclusive or of the *direction numbers* that its index picks, in Gray code.
+Multiplying those by a random triangular matrix of bits, and adding a random shift, makes each point uniform and keeps
+the points evenly spread.
+
+Importing `scipy.stats` would take a quarter of a whole `jaxrel eval`, so only its table of direction numbers is read.
+That file is private to SciPy, and `directions_from_file` alone knows of it. Without it, the public interface gives the
+same numbers.
 """
 
 import functools
@@ -44,11 +50,16 @@ def _scrambled(directions: np.ndarray, count: int, generator: np.random.Generato
 def direction_numbers(dimensions: int) -> np.ndarray:
     """Those of Joe and Kuo (2008), by dimension: the digits of the points at the powers of two."""
     try:
-        with (resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz").open("rb") as file:
-            table = np.load(file)
-            polynomials, starts = table["poly"][1:dimensions].tolist(), table["vinit"][1:dimensions].tolist()
-    except (OSError, KeyError):  # the file is no public part of SciPy
+        return directions_from_file(dimensions)
+    except (OSError, KeyError):
         return directions_from_engine(dimensions)
+
+
+def directions_from_file(dimensions: int) -> np.ndarray:
+    """Extend the first numbers of SciPy's private table, by the recurrence of each dimension's primitive polynomial."""
+    with (resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz").open("rb") as file:
+        table = np.load(file)
+        polynomials, starts = table["poly"][1:dimensions].tolist(), table["vinit"][1:dimensions].tolist()
     rows = [[1] * _STEPS]
     for polynomial, start in zip(polynomials, starts, strict=True):
         degree = polynomial.bit_length() - 1

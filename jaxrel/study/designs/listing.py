@@ -1,4 +1,4 @@
-"""The designs of a sweep, grouped by structure and generated a block at a time."""
+"""The designs of a sweep, grouped by structure and generated a block at a time, and the config of each group."""
 
 import contextlib
 import itertools

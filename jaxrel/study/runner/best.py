@@ -1,4 +1,8 @@
-"""The error estimate of a study, which is for one design: the one that `jaxrel show` puts first."""
+"""What a study works out for its best designs alone, and stores so that reading the result needs no solver.
+
+The error estimate is for the design that `jaxrel show` puts first. With uncertain inputs, the best few designs also get
+their draws and sampling errors.
+"""
 
 import warnings
 from collections.abc import Callable, Container, Iterator

@@ -16,13 +16,13 @@ from jaxrel.core.version import __version__
 from jaxrel.store.parts import Rows
 from jaxrel.study.designs.listing import Batch
 from jaxrel.study.runner.best import FinalTask, T
-from jaxrel.study.runner.tasks import BatchShape, Bench, StructureTask
-from jaxrel.study.runner.worker_status import Roll
+from jaxrel.study.runner.tasks import BatchShape, StructureTask, TaskRunner
+from jaxrel.study.runner.worker_status import WorkerStatus
 
 CONNECT_SECONDS = 10
 _RECOUNT_SECONDS = 1.0
 
-_bench = Bench()  # a worker's own, which lasts from one batch to the next
+_runner = TaskRunner()  # a worker's own, which lasts from one batch to the next
 _unpack = functools.lru_cache(1)(pickle.loads)
 
 
@@ -45,17 +45,17 @@ class Cluster:
         self._executor = self._client.get_executor(pure=False)
         self._packed = ("", b"")
         self._count, self._counted = 0, -_RECOUNT_SECONDS
-        self._roll, self._waiting = Roll(), ExitStack()
+        self._status, self._waiting = WorkerStatus(), ExitStack()
 
     def count(self) -> int:
         """Workers may come, go and pause during a run."""
         if time.monotonic() > self._counted + _RECOUNT_SECONDS:
             self._require_scheduler()
             workers = self._client.scheduler_info(n_workers=-1).get("workers", {})
-            self._count, self._counted = self._roll.call(workers), time.monotonic()
+            self._count, self._counted = self._status.update(workers), time.monotonic()
             self._waiting.close()
             if not self._count:
-                self._waiting.enter_context(doing(f"waiting for {self._roll.awaited}"))
+                self._waiting.enter_context(doing(f"waiting for {self._status.awaited}"))
         return self._count
 
     def shape(self, task: StructureTask) -> Future[BatchShape]:
@@ -115,4 +115,4 @@ class Cluster:
 def _on_worker(version: str, method: str, packed: bytes, *arguments: Any) -> Any:
     if version != __version__:
         raise ConfigError(f"--scheduler: a worker has jaxrel {__version__}, and this is {version}")
-    return getattr(_bench, method)(_unpack(packed), *arguments)
+    return getattr(_runner, method)(_unpack(packed), *arguments)

@@ -1,4 +1,4 @@
-"""Keep the workers supplied with batches, and pass on their rows as they come."""
+"""Keep the workers supplied with the batches that no earlier run has saved, and pass on their rows as they come."""
 
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence

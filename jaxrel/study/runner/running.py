@@ -1,4 +1,4 @@
-"""Run a job on every design of a config, into a result file, so that a stopped run can carry on."""
+"""Run a job on every design of a config, into a result file, so that a stopped run can carry on; and sum it up."""
 
 import contextlib
 import errno

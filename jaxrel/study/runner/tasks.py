@@ -1,4 +1,4 @@
-"""What is done to the batches of one structure, in this process or on a worker of a cluster."""
+"""What is done to the batches of one structure, and the workers that do it: the interface, and this process's own."""
 
 import gc
 import sys
@@ -40,7 +40,7 @@ class BatchShape(NamedTuple):
     cost_only: frozenset[str] = frozenset()
 
 
-class Bench:
+class TaskRunner:
     """Holds the task last prepared, and runs one batch at a time: a batch takes all cores, and all the memory."""
 
     def __init__(self) -> None:
@@ -132,20 +132,20 @@ class LocalWorker:
     """A thread, so that the next batch is made meanwhile, and Ctrl-C never lands inside compiled code."""
 
     def __init__(self) -> None:
-        self._bench = Bench()
+        self._runner = TaskRunner()
         self._thread = ThreadPoolExecutor(1, "jaxrel-worker")
 
     def count(self) -> int:
         return 1
 
     def shape(self, task: StructureTask) -> Future[BatchShape]:
-        return self._thread.submit(self._bench.shape, task)
+        return self._thread.submit(self._runner.shape, task)
 
     def evaluate(self, task: StructureTask, batch: Batch) -> Future[Rows]:
-        return self._thread.submit(self._bench.evaluate, task, batch)
+        return self._thread.submit(self._runner.evaluate, task, batch)
 
     def examine(self, task: FinalTask[T]) -> Future[T]:
-        return self._thread.submit(self._bench.examine, task)
+        return self._thread.submit(self._runner.examine, task)
 
     def close(self) -> None:
         self._thread.shutdown(cancel_futures=True)

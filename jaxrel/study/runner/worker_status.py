@@ -9,7 +9,7 @@ from tqdm import tqdm
 from jaxrel.study.runner.memory import spell_bytes
 
 
-class Roll:
+class WorkerStatus:
     def __init__(self) -> None:
         self._present: set[str] | None = None
         self._paused: set[str] = set()
@@ -20,7 +20,7 @@ class Roll:
         """What a run waits for while no worker can take a batch."""
         return f"the paused worker at {min(self._paused)}" if self._paused else "a worker to join"
 
-    def call(self, workers: Mapping[str, Mapping[str, Any]]) -> int:
+    def update(self, workers: Mapping[str, Mapping[str, Any]]) -> int:
         """Given what the scheduler knows of each worker, by its address, return how many are at work."""
         self._paused = {address for address, worker in workers.items() if worker.get("status") == "paused"}
         for address in sorted(self._paused - self._ever_paused):

@@ -1,7 +1,9 @@
 """Run any optax optimiser, which knows neither bounds nor constraints, on a batch of starts.
 
 Bounds become a change of variable, position = (1 - cos(angle)) / 2, which reaches them at a finite angle.
-Constraints go into an augmented Lagrangian (Rockafellar, 1973, J. Optim. Theory Appl. 12).
+Constraints c(x) >= 0 go into an augmented Lagrangian (Rockafellar, 1973, J. Optim. Theory Appl. 12). The optimiser
+minimises f(x) + |max(y - p c(x), 0)|^2 / 2p, where p is the penalty, and every few steps the multipliers y are replaced
+by max(y - p c(x), 0).
 """
 
 from collections.abc import Callable
@@ -31,7 +33,7 @@ def _position(angles: jax.Array) -> jax.Array:
     return (1 - jnp.cos(angles)) / 2
 
 
-class CustomStage:
+class AugmentedLagrangian:
     """`terms(position, problem)` gives the objective and then the margins."""
 
     def __init__(self, terms: Callable[[Any, Any], jax.Array], optimizer: Any, steps: int) -> None:

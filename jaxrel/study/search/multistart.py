@@ -1,4 +1,16 @@
-"""Many searches in step: several starts for each of several problems, evaluated in batches of one size."""
+"""Look for the global minimum by multistart: local searches from many points, evaluated together in batches.
+
+For each of several problems, `Minimizer` does this:
+
+1. It runs a local search (`sqp.Descent`) from the typical values and from the points of a Latin hypercube.
+2. It *screens* the best end: it evaluates the function, with no gradient, along a line through that point for each
+   input, and the first time on a Latin hypercube too. This shows what a local search cannot see from a plateau or from
+   a lesser valley.
+3. It searches again from the better points and the other valleys that the screen shows, and repeats while that helps.
+
+Points are compared by their `Standing`: a feasible one beats an infeasible one, feasible ones are ranked by the
+objective, and infeasible ones by their violation. This heuristic does not prove that a minimum is global.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrel.study.search.augmented_lagrangian import CustomStage
+from jaxrel.study.search.augmented_lagrangian import AugmentedLagrangian
 from jaxrel.study.search.box import Box
 from jaxrel.study.search.point import Optimum, Point, Search, Verdict, serve
 from jaxrel.study.search.sqp import LOOSE, TIGHT, Descent
@@ -36,19 +48,19 @@ class Standing(NamedTuple):
         return self[:2] < (other.grade, other.loss - max(TIE * abs(other.loss), other.doubt))
 
 
-def of_points(terms: np.ndarray) -> list[Standing]:
+def standings_of(terms: np.ndarray) -> list[Standing]:
     """Return the standing of each row of an objective and its margins."""
     violations = -np.minimum(terms[:, 1:], 0).sum(axis=1)
-    return list(map(_of_point, terms[:, 0].tolist(), violations.tolist()))
+    return list(map(_standing, terms[:, 0].tolist(), violations.tolist()))
 
 
-def _of_point(value: float, violation: float) -> Standing:
+def _standing(value: float, violation: float) -> Standing:
     if not (math.isfinite(value) and math.isfinite(violation)):
         return Standing(Grade.UNDEFINED)
     return Standing(Grade.INFEASIBLE, violation) if violation else Standing(Grade.FEASIBLE, value)
 
 
-def of_search(descent: Descent, tolerance: float = TIGHT) -> Standing:
+def standing_of(descent: Descent, tolerance: float = TIGHT) -> Standing:
     """Return the standing of a search's end, whose position is known to within `tolerance`."""
     if descent.verdict is Verdict.UNDEFINED:
         return Standing(Grade.UNDEFINED)
@@ -63,22 +75,22 @@ def best_search(descents: Sequence[Descent]) -> Descent:
     best = _first_of_best(descents)
     if converged := [descent for descent in descents if descent.verdict is Verdict.CONVERGED]:
         settled = _first_of_best(converged)
-        standing = of_search(settled, LOOSE)
-        if of_search(best).loss >= standing.loss - max(_CLEARLY_BETTER * abs(standing.loss), standing.doubt):
+        standing = standing_of(settled, LOOSE)
+        if standing_of(best).loss >= standing.loss - max(_CLEARLY_BETTER * abs(standing.loss), standing.doubt):
             return settled
     return best
 
 
 def _first_of_best(descents: Sequence[Descent]) -> Descent:
-    least = min(standings := [of_search(descent) for descent in descents])
+    least = min(standings := [standing_of(descent) for descent in descents])
     return next(descent for descent, standing in zip(descents, standings, strict=True) if not least.beats(standing))
 
 
 POINTS_PER_DECADE = 3  # the ages at which replacement beats running to failure span about a decade
-LEAST_ON_A_LINE = 12
-MOST_ON_A_LINE = 120
+LEAST_ON_A_LINE = 12  # points, however few decades an input spans
+MOST_ON_A_LINE = 120  # and however many
 DECADES_TOWARDS_ZERO = 9  # how far below its larger bound a range that reaches 0 is screened
-SPREAD_PER_INPUT = 12
+SPREAD_PER_INPUT = 12  # points of the screen's Latin hypercube
 MOST_VALLEYS = 2  # that are searched although no point in them is yet better than the best
 
 
@@ -113,7 +125,7 @@ class Screen:
 
     def read(self, centre: np.ndarray, own: Standing, positions: np.ndarray, terms: np.ndarray) -> Finding:
         """Judge the terms at these `positions` beside the standing of their centre."""
-        standings = of_points(terms)
+        standings = standings_of(terms)
         order = sorted(range(len(standings)), key=standings.__getitem__)
         # A bound may have a value but no gradient, as a square root has at 0, so the runner-up is tried with it.
         leaders = order[: 1 + (positions[order[0]] % 1 == 0).any()]
@@ -159,7 +171,7 @@ Function = Callable[[jax.Array, Any], tuple[jax.Array, Any]]
 Evaluate = Callable[[tuple[Any, Any]], tuple[Any, tuple[Any, Any]]]
 ValuesOnly = tuple[Callable[[tuple[Any, Any]], np.ndarray], int]
 
-SPARE_STARTS = 4
+SPARE_STARTS = 4  # further starts for a problem in which no search found a feasible point
 _SPARE_SCREENS = 8  # beside one for each input, as a screen may take only one input off its plateau
 
 
@@ -189,8 +201,8 @@ class Minimizer:
 
     The terms are the objective and then margins that must be at least 0. `evaluate` is `with_jacobian(function)` for
     batches of `width`. `values_only` is a cheaper way to the terms alone, if there is one, and its largest batch.
-    A `pilot` minimises a cheap likeness of the function: it does the starts and the screening, and this one goes on
-    from its best end. A problem's result does not depend on the problems solved with it.
+    A `pilot` minimises a cheap surrogate of the function, such as a statistic of fewer draws. It does the starts and
+    the screening, and this one goes on from its best end. A problem's result does not depend on those solved with it.
     """
 
     def __init__(
@@ -209,7 +221,7 @@ class Minimizer:
         self._evaluate, self._width, self._box, self._method = evaluate, width, box, method
         self._values_only, self._screen = values_only, Screen(box, method.seed + 2)
         self._pilot = pilot
-        self._custom = method.optimizer and CustomStage(terms_at, method.optimizer, method.steps)
+        self._custom = method.optimizer and AugmentedLagrangian(terms_at, method.optimizer, method.steps)
 
     @np.errstate(all="ignore")  # what is not finite is looked for, not warned of
     def solve(self, problems: Any, count: int) -> list[Optimum]:
@@ -222,14 +234,16 @@ class Minimizer:
 
     def _follow(self, leads: dict[int, Descent], problems: Any) -> dict[int, Descent]:
         """Go on from the ends of a pilot's searches. Leave out the problems in which it turns out to have misled."""
-        method, graded = self._method, {number: of_search(lead).grade for number, lead in leads.items()}
+        method, graded = self._method, {number: standing_of(lead).grade for number, lead in leads.items()}
         steps = method.steps if method.polish or not self._custom else 0
         ends = {number: Descent(lead.end, steps) for number, lead in leads.items()}
         self._drive([descent.run() for descent in ends.values()], np.array(list(ends), int), problems)
         for number, descent in ends.items():
             if leads[number].verdict is Verdict.BEATEN and descent.verdict is Verdict.CONVERGED:
                 descent.verdict = Verdict.BEATEN
-        return {number: end for number, end in ends.items() if of_search(end).grade <= graded[number] < Grade.UNDEFINED}
+        return {
+            number: end for number, end in ends.items() if standing_of(end).grade <= graded[number] < Grade.UNDEFINED
+        }
 
     def _explore(self, numbers: list[int], problems: Any) -> dict[int, Descent]:
         """Return the best search of each of these problems, from all starts and from what screening finds."""
@@ -246,7 +260,7 @@ class Minimizer:
                 best[number].verdict = Verdict.BEATEN
 
         # One unlucky start does not show that a problem has no answer.
-        lost = [number for number, descent in best.items() if of_search(descent).grade is not Grade.FEASIBLE]
+        lost = [number for number, descent in best.items() if standing_of(descent).grade is not Grade.FEASIBLE]
         spares = list(self._box.starts(SPARE_STARTS + 1, method.seed + 1)[1:])
         for number, descents in self._search(dict.fromkeys(lost, spares), problems).items():
             best[number] = best_search([best[number], *descents])
@@ -256,7 +270,7 @@ class Minimizer:
         """Screen around the `best` of these problems, and search on. Return those that need another screen."""
         if not numbers:
             return []
-        before = {number: of_search(best[number]) for number in numbers}
+        before = {number: standing_of(best[number]) for number in numbers}
         positions = np.array([self._screen.positions(best[number].end, spread=first) for number in numbers])
         terms = self._terms(np.concatenate(positions), np.repeat(numbers, positions.shape[1]), problems)
         findings = {
@@ -267,14 +281,14 @@ class Minimizer:
             best[number] = best_search([best[number], *descents])
 
         # Another optimiser may end above its start, and a converged search is preferred to a slightly better one.
-        beaten = [number for number, one in findings.items() if one.standing.beats(of_search(best[number]))]
+        beaten = [number for number, one in findings.items() if one.standing.beats(standing_of(best[number]))]
         leaders = [Descent(findings[number].leader, steps=0) for number in beaten]
         self._drive([leader.run() for leader in leaders], np.array(beaten), problems)
         best |= {number: leader for number, leader in zip(beaten, leaders, strict=True) if leader.trail}
 
         if self._box.low.size == 1:  # there is only one line
             return []
-        return [number for number in numbers if of_search(best[number]).beats(before[number])]
+        return [number for number in numbers if standing_of(best[number]).beats(before[number])]
 
     def _terms(self, wanted: np.ndarray, owners: np.ndarray, problems: Any) -> np.ndarray:
         """Return the terms at each position."""

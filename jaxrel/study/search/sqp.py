@@ -1,6 +1,19 @@
-"""One local search: first to a feasible point, then by feasible quasi-Newton steps to an optimum.
+"""One local search, by sequential quadratic programming (SQP) through feasible points.
 
-The steps are those of sequential quadratic programming: Nocedal and Wright (2006), Numerical Optimization, chapter 18.
+The problem is to minimise f(x) over the unit cube, subject to c(x) >= 0. The values c(x) are the *margins*, and the
+rows of their Jacobian the *normals*. The method is that of Nocedal and Wright (2006), Numerical Optimization, chapter
+18, except that every point it accepts is feasible, so that f itself serves as the merit function.
+
+1. From an infeasible start, the squared violation is minimised first, by the same steps.
+2. `best_step` minimises g.d + d.B.d / 2 over the moves d that keep within the cube and the linearised constraints. Here
+   g is the gradient of f, and B is a quasi-Newton Hessian of the Lagrangian, given by a `root` R with R R' = inv(B).
+   This is solved as a least-distance problem: Lawson and Hanson (1974), Solving Least Squares Problems, chapter 23.
+3. `line_search` backtracks along d, and `restore` brings each trial back inside the constraints by Newton's method. The
+   tests are those of Armijo (1966), Pacific J. Math. 16, and Hager and Zhang (2005), SIAM J. Optim. 16.
+4. When the steps stop, B is measured by differences of gradients. The search has converged if the step is then still
+   short, and no direction of negative curvature leads lower.
+
+Functions that need values of f are generators, so that many searches can share a batch: see `point.Search`.
 """
 
 from collections.abc import Sequence

@@ -3,11 +3,24 @@
 import numpy as np
 from scipy.stats import qmc
 
-from jaxrel.evaluate.uncertainty.points import SCRAMBLINGS, direction_numbers, directions_from_engine, sobol_points
+from jaxrel.evaluate.uncertainty.points import (
+    SCRAMBLINGS,
+    direction_numbers,
+    directions_from_engine,
+    directions_from_file,
+    sobol_points,
+)
 
 
-def test_the_direction_numbers_are_scipys():
-    np.testing.assert_array_equal(direction_numbers(12), directions_from_engine(12))
+def test_scipys_private_file_of_direction_numbers_is_still_there_and_agrees_with_its_public_engine():
+    """If this fails, the draws are still right, but every run with uncertain inputs waits for `scipy.stats`."""
+    np.testing.assert_array_equal(directions_from_file(12), directions_from_engine(12))
+
+
+def test_the_direction_numbers_are_the_same_without_that_file(monkeypatch, tmp_path):
+    expected = directions_from_file(12)
+    monkeypatch.setattr("importlib.resources.files", lambda _: tmp_path)
+    np.testing.assert_array_equal(direction_numbers.__wrapped__(12), expected)
 
 
 def test_each_scrambling_has_one_point_in_every_cell():
