@@ -4,7 +4,7 @@ import importlib
 from typing import Any
 
 # Imported on first use, so that a sweep does not wait for optax.
-_HOMES = {"sweep": "sweeps.job", "optimize": "optimization.job", "Summary": "runner.summary"}
+_HOMES = {"sweep": "sweeps.job", "optimize": "optimization.job", "Summary": "runner.running"}
 
 
 def __getattr__(name: str) -> Any:
