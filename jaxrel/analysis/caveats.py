@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxrel.analysis.cells import listed, printable, readable
 from jaxrel.analysis.goals import BY_RANK, Goal, objective_goal
-from jaxrel.analysis.resolution import SOLVED
 from jaxrel.analysis.selection import Selection
 from jaxrel.analysis.statistics import measure_of
 from jaxrel.analysis.table import MONEY, Table
+from jaxrel.analysis.ties import SOLVED
 from jaxrel.config.registry import RESERVED
 from jaxrel.core.errors import Status
 from jaxrel.core.expressions.measure import parse_measure

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from jaxrel.analysis.goals import BY_RANK, Goal
-from jaxrel.analysis.resolution import accuracy, complement_of, noise, shortfall
 from jaxrel.analysis.table import Table
+from jaxrel.analysis.ties import accuracy, complement_of, noise, shortfall
 from jaxrel.core.errors import ConfigError, Status
 from jaxrel.core.expressions.evaluation import parse_condition
 

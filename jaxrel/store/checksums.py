@@ -2,12 +2,19 @@
 
 HDF5 reads zeroed numbers without complaint, and its own Fletcher checksum passes a zeroed chunk. The sums here are of
 values, not of the file's bytes, so a user may still add attributes and datasets to a result, or compress it.
+
+The heaps in which HDF5 keeps text are checked before it reads them, since on a zeroed one it loops for ever. Their
+layout is that of a "global heap collection" in the HDF5 file format specification.
 """
 
 import json
 import math
+import os
+import struct
 import zlib
-from typing import Any
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
@@ -74,3 +81,36 @@ def _of_dataset(dataset: h5py.Dataset) -> int:
         block = dataset[start : start + step]
         total = zlib.crc32(b"\0".join(block.ravel().tolist()) + b"\0" if block.dtype == object else block, total)
     return total
+
+
+_SIGNATURE = b"GCOL\x01\0\0\0"
+_HEADER = struct.Struct("<H6xQ")  # an entry's index and size; a heap's own size is in the same place
+_READ_BYTES = 1 << 20
+
+
+def heaps_are_whole(path: Path) -> bool:
+    with path.open("rb") as file:
+        return all(_is_whole(file, start) for start in _starts(file))
+
+
+def _starts(file: BinaryIO) -> Iterator[int]:
+    for offset in range(0, os.fstat(file.fileno()).st_size, _READ_BYTES):
+        file.seek(offset)
+        block, at = file.read(_READ_BYTES + len(_SIGNATURE) - 1), -1
+        while (at := block.find(_SIGNATURE, at + 1)) >= 0:
+            yield offset + at
+
+
+def _is_whole(file: BinaryIO, start: int) -> bool:
+    file.seek(start + len(_SIGNATURE))
+    size = int.from_bytes(file.read(8), "little")
+    if start + size > os.fstat(file.fileno()).st_size:
+        return False
+    file.seek(start)
+    heap, at = file.read(size), _HEADER.size
+    while at + _HEADER.size <= size:
+        index, length = _HEADER.unpack_from(heap, at)
+        if not index:  # the free space, which comes last
+            return at + length == size
+        at += _HEADER.size + (length + 7 & ~7)
+    return at <= size

@@ -14,8 +14,7 @@ import numpy as np
 from jaxrel.core.errors import ConfigError, Status
 from jaxrel.core.progress import doing
 from jaxrel.evaluate.accuracy.estimate import ErrorEstimate
-from jaxrel.store.checksums import UNREADABLE, find_damage
-from jaxrel.store.heaps import heaps_are_whole
+from jaxrel.store.checksums import UNREADABLE, find_damage, heaps_are_whole
 from jaxrel.store.layout import BLOCK, ERROR_ESTIMATE, NOTES, require_known_format
 from jaxrel.store.merge import merge
 from jaxrel.store.parts import MissingRowsError, Parts

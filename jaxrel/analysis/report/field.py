@@ -9,11 +9,11 @@ import numpy as np
 from jaxrel.analysis.cells import readable, shortened
 from jaxrel.analysis.goals import BY_RANK, UNRANKED, Goal, objective_goal
 from jaxrel.analysis.report.scales import Scale
-from jaxrel.analysis.resolution import complement_of
 from jaxrel.analysis.selection import Selection
 from jaxrel.analysis.statistics import is_location, measure_of, spreads
 from jaxrel.analysis.summary import MAX_LABEL_WIDTH, key_measures
 from jaxrel.analysis.table import Table
+from jaxrel.analysis.ties import complement_of
 from jaxrel.core.expressions.evaluation import parse_condition
 from jaxrel.core.expressions.measure import parse_measure
 

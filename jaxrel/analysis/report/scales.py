@@ -10,8 +10,8 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, Locator, MaxNLocator
 
 from jaxrel.analysis.cells import counted, readable
 from jaxrel.analysis.report.canvas import axis_title
-from jaxrel.analysis.resolution import accuracy, noise, shortfall
 from jaxrel.analysis.table import Table
+from jaxrel.analysis.ties import accuracy, noise, shortfall
 
 _NINES_WRITTEN_OUT = 7
 

@@ -19,10 +19,10 @@ from jaxrel.analysis.report.content import Chapter, Picture, ReportTable
 from jaxrel.analysis.report.field import Field, finite, spread_out
 from jaxrel.analysis.report.levels import looks_logarithmic
 from jaxrel.analysis.report.scales import Scale
-from jaxrel.analysis.resolution import SOLVED, complement_name
 from jaxrel.analysis.statistics import spreads
 from jaxrel.analysis.summary import design_rows, status_word
 from jaxrel.analysis.table import Table, pick
+from jaxrel.analysis.ties import SOLVED, complement_name
 from jaxrel.core.errors import Status
 from jaxrel.store.layout import BLOCK
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxrel.core.errors import ConfigError
 from jaxrel.distributions.lives.records import Lives
-from jaxrel.formats.lives.cells import Sheet
+from jaxrel.formats.lives.column_roles import is_called
 from jaxrel.formats.lives.headings import AGES, DATES, may_be, name_of
-from jaxrel.formats.lives.layout import is_called
 from jaxrel.formats.lives.reading import AS_WRITTEN, Reading, reading_of
 from jaxrel.formats.lives.rows import lives_of
+from jaxrel.formats.lives.sheet import Sheet
 from jaxrel.formats.tables import open_table
 from jaxrel.formats.tables.opening import OpenTable
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrel.core.errors import ConfigError
 from jaxrel.core.expressions.grammar import shorten
-from jaxrel.formats.lives.cells import Sheet
+from jaxrel.formats.lives.sheet import Sheet
 from jaxrel.formats.lives.statuses import OUTCOMES, Fate, status_key
 from jaxrel.formats.numbers import BLANKS
 

@@ -1,4 +1,7 @@
-"""From the columns of a table to lives, with a check of every row."""
+"""From the columns of a table to lives, with a check of every row.
+
+A table with the failures in one column and the survivors in another is stacked first.
+"""
 
 from dataclasses import replace
 
@@ -8,14 +11,41 @@ from jaxrel.core.errors import ConfigError
 from jaxrel.core.expressions.grammar import shorten
 from jaxrel.core.limits import MAX_AGE, MAX_COUNT
 from jaxrel.distributions.lives.records import Lives
-from jaxrel.formats.lives.cells import DATE_HINT, Sheet
+from jaxrel.formats.lives.column_roles import Layout, is_last_inspection, layout_of
 from jaxrel.formats.lives.dates import spans
-from jaxrel.formats.lives.headings import AGES, PAIR, SECONDS, may_be, name_of, option, spelt_out, unit_of, words_of
-from jaxrel.formats.lives.layout import Layout, is_last_inspection, layout_of
-from jaxrel.formats.lives.pairs import stacked
+from jaxrel.formats.lives.headings import (
+    AGES,
+    PAIR,
+    PAIR_COUNTS,
+    SECONDS,
+    may_be,
+    name_of,
+    option,
+    spelt_out,
+    unit_of,
+    words_of,
+)
 from jaxrel.formats.lives.reading import IGNORE, Reading
+from jaxrel.formats.lives.sheet import DATE_HINT, Sheet
 from jaxrel.formats.lives.statuses import Fate, fates, keys_of
 from jaxrel.formats.lives.unread import adding_ages, doubts, refuse_totals
+
+
+def stacked(layout: Layout) -> Layout:
+    """The same lives with a row for each filled cell of the pair: a number of units beside a time, or else an age."""
+    sheet = layout.sheet
+    values = sheet.numbers({name: layout.columns[name] for name in ("time", *PAIR, *PAIR_COUNTS) if layout.has(name)})
+    cells = np.column_stack([values.get(name, np.full(len(sheet.lines), np.nan)) for name in PAIR])
+    numbers = np.column_stack([values.get(name, np.ones(len(sheet.lines))) for name in PAIR_COUNTS])
+    counted = "time" in values
+    rows, sides = np.nonzero(~np.isnan(cells) & ((cells != 0) | (not counted)))
+    sheet.refuse(np.full(len(cells), not len(rows)), "there are neither failures nor survivors")
+    filled = cells[rows, sides]
+    time, count = (values["time"][rows], filled) if counted else (filled, numbers[rows, sides])
+    headings = [layout.heading("time") if counted else "time", "failed", "count"]
+    lines = [sheet.lines[row] for row in rows.tolist()]
+    long = Sheet(sheet.name, sheet.row_prefix, lines, headings, [time, 1.0 - sides, count], sheet.separator)
+    return Layout(long, {"time": 0, "failed": 1, "count": 2})
 
 
 def lives_of(sheet: Sheet, reading: Reading) -> Lives:

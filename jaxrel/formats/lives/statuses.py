@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxrel.core.errors import ConfigError
 from jaxrel.core.expressions.grammar import shorten
-from jaxrel.formats.lives.cells import Sheet
 from jaxrel.formats.lives.headings import option
+from jaxrel.formats.lives.sheet import Sheet
 
 
 class Fate(IntEnum):

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrel.core.errors import ConfigError
 from jaxrel.core.expressions.grammar import shorten
+from jaxrel.formats.lives.column_roles import FEW_VALUES, Layout
 from jaxrel.formats.lives.dates import holds_dates, is_blank
 from jaxrel.formats.lives.headings import (
     NAMES,
@@ -22,7 +23,6 @@ from jaxrel.formats.lives.headings import (
     split_unit,
     words_of,
 )
-from jaxrel.formats.lives.layout import FEW_VALUES, Layout
 from jaxrel.formats.lives.reading import IGNORE
 from jaxrel.formats.lives.statuses import ANSWERS, OUTCOMES, SURE, Fate, advice, keys_of, meanings, status_key
 

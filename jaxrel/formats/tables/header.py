@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jaxrel.core.errors import ConfigError
 from jaxrel.core.limits import MAX_TITLE_ROWS
 from jaxrel.formats.numbers import DATE, NUMBER
-from jaxrel.formats.tables.rows import Row, is_comment, split_rows
+from jaxrel.formats.tables.splitting import Row, is_comment, split_rows
 
 DELIMITERS = ",;\t|"
 ONE_TABLE = "a file holds one table, with one header above all its rows"

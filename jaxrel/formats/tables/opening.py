@@ -14,7 +14,7 @@ from jaxrel.core.errors import ConfigError
 from jaxrel.core.expressions.grammar import shorten
 from jaxrel.formats.numbers import points_are_decimal
 from jaxrel.formats.tables.header import DELIMITERS, ONE_TABLE, Namer, find_header, split_unit
-from jaxrel.formats.tables.rows import is_comment, split_rows, swallows_rows
+from jaxrel.formats.tables.splitting import is_comment, split_rows, swallows_rows
 from jaxrel.formats.tables.workbook import table_text
 
 INDEX = "index"  # stands for the heading that pandas and R leave out above their row names

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxrel.core.errors import ConfigError, suggestion
 from jaxrel.core.expressions.grammar import shorten
-from jaxrel.formats.lives.cells import Sheet
 from jaxrel.formats.lives.dates import holds_dates
 from jaxrel.formats.lives.headings import (
     DATES,
@@ -23,6 +22,7 @@ from jaxrel.formats.lives.headings import (
     words_of,
 )
 from jaxrel.formats.lives.reading import IGNORE, Reading
+from jaxrel.formats.lives.sheet import Sheet
 from jaxrel.formats.lives.statuses import OUTCOMES, SURE, keys_of, meanings
 
 FEW_VALUES = 4  # a column with no more may be a status, or a setting of a test
