@@ -8,7 +8,7 @@ from jaxrel.core.expressions.measure import parse_measure
 
 SOLVED = 1e-10  # the relative accuracy of a measure
 SEARCHED = 1e-7  # the same at an optimum, whose place is only known so well
-_ROUNDING_NEAR_ONE = 2e-15
+_ROUNDING_NEAR_ONE = 2e-15  # about ten roundings of a value near 1
 _COMPLEMENTS = ("unavailability", "unreliability")
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from jaxrel.distributions.coxian import Coxian
 from jaxrel.distributions.targets import ScaledFamily, scaled_family
 
-SPARE_PHASES = 2
+SPARE_PHASES = 2  # how many more than two moments need may be spent on matching the third
 
 
 @dataclass(frozen=True, eq=False)

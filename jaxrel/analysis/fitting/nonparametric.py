@@ -12,7 +12,7 @@ from jaxrel.distributions.lives import Lives
 
 MAX_INSPECTION_AGES = 1000  # with more, intervals are widened to a grid of GRID_AGES, which a plot cannot show
 GRID_AGES = 300
-MAX_STEPS = 3000
+MAX_STEPS = 3000  # of Turnbull's iteration, which converges only linearly
 SETTLED = 1e-8  # the largest change of a share in one step
 
 

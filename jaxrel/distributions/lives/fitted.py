@@ -15,7 +15,7 @@ from jaxrel.distributions.lives.records import Lives
 LEVEL = 0.9  # of intervals, unless another is asked for
 # Pairs of Fibonacci numbers: how many draws an interval is read from, and the stride of their lattice.
 _LATTICE = (28_657, 17_711)
-_BAND_LATTICE = (1597, 987)
+_BAND_LATTICE = (1597, 987)  # fewer, for a band along a whole curve
 
 
 class FittedTime:

@@ -242,7 +242,7 @@ FLAT = 1e-7  # a rise of the log-likelihood that may be rounding
 
 _STEP = 0.01  # of finite differences, in standard errors
 _SETTLED = 1e-4  # a Newton step this short, in standard errors, leaves an error of about its square
-_MAX_NEWTON_STEPS = 40
+_MAX_NEWTON_STEPS = 40  # a likelihood that has not settled by then counts as having no maximum
 
 
 class NoMaximumError(Exception):

@@ -23,7 +23,7 @@ import numpy as np
 
 from jaxrel.distributions.targets import ScaledFamily
 
-_TAYLOR_TERMS = 8
+_TAYLOR_TERMS = 8  # of the exponential's series over the first step
 _FIRST_STEP = 1 / 32  # in mean stays of the quickest phase; those terms then leave out less than 1e-19
 _NEGLIGIBLE = 1e-140  # a product of two such chances is not yet denormal, which would be slow
 
@@ -113,7 +113,7 @@ class Level(NamedTuple):
 
 # From the finest. The standard level covers rivals of 1e-6 means, which are often shorter than their own mean.
 LEVELS = (Level(1e-8, 1e-42, 0.2), Level(5e-7, 1e-30, 1), Level(1e-4, 1e-15, 4), Level(1e-2, 1e-7, 16))
-FINE, STANDARD = 0, 1
+FINE, STANDARD = 0, 1  # places in LEVELS; the fine match serves the error estimate
 
 
 def narrow_slack(target: ScaledFamily) -> float:

@@ -17,7 +17,7 @@ from jaxrel.evaluate.accuracy.estimate import ErrorEstimate
 from jaxrel.evaluate.accuracy.second_match import Found, Solvable, by_measure, estimate_errors, with_complements
 from jaxrel.evaluate.catalogue import DOWN, Catalogue
 
-JUDGED_DRAWS = 128
+JUDGED_DRAWS = 128  # the fewest first draws at which both matches are solved
 _DRAWS_BEYOND = 4  # at least so many of them lie beyond the furthest percentile
 
 

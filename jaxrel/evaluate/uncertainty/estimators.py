@@ -28,7 +28,7 @@ ROUNDING = 1e-14
 # So many draws are few, or a twentieth of them all if that is less. The mean of a lognormal whose largest 20 of 4,096
 # draws make half of it has about a fifth of its weight beyond them all, where no sampling error can see it.
 FEW_DRAWS = 20
-_FEWEST_JUDGED = 8
+_FEWEST_JUDGED = 8  # with fewer draws in all, it means nothing that a few dominate
 
 # Student's t at 97.5% for 1 to SCRAMBLINGS - 1 degrees of freedom, which makes a standard error a 95% interval.
 _STUDENT = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365)

@@ -20,7 +20,7 @@ from jaxrel.core.limits import MAX_DRAWS
 # More would steady that estimate, but shorter sequences are less even.
 SCRAMBLINGS = 8
 
-_BITS = 30
+_BITS = 30  # binary digits of a coordinate, as in SciPy
 _PLACES = np.arange(_BITS)[::-1]  # of the binary digits, from the first
 _STEPS = (MAX_DRAWS // SCRAMBLINGS - 1).bit_length()  # the doublings of the longest sequence
 

@@ -18,7 +18,7 @@ _LABEL_HEADINGS = re.compile(
     r"#|n[°º]|(?:(?:case|design|option|row|run|serial|trial) ?)?(?:no|number|#)?|row names|level 0"
 )
 _FLAGS = ("true", "false", "yes", "no")
-_NEAR = 0.8
+_NEAR = 0.8  # difflib's likeness from which a heading may be a misspelt input
 _LOOKED_AT = 1000  # cells
 
 

@@ -13,7 +13,7 @@ from jaxrel.config.studies.specs import SweepSpec
 from jaxrel.store import Column, Key
 
 _BITS = 30  # enough for the most designs that a sweep may have
-_LOW_BITS = 15
+_LOW_BITS = 15  # half of them, so that both tables stay small
 
 
 class Sobol:

@@ -128,8 +128,8 @@ def _regrouped(pieces: Iterable[list[np.ndarray]], size: int) -> Iterator[list[n
 
 
 _KEPT = 32  # each takes some 200 kB, and making one again takes little beside compiling its structure
-_LOOKED_AT = 2**16
-_TRIED = 9
+_LOOKED_AT = 2**16  # the first designs of a group, among which a valid one is sought
+_TRIED = 9  # of those, evenly spaced; each try checks a whole config
 
 
 class GroupConfigs:

@@ -15,7 +15,7 @@ import numpy as np
 import optax
 
 PENALTY = 5.0  # on squared violations, which are scaled to slopes of about 1
-STEPS_PER_MULTIPLIER_UPDATE = 20
+STEPS_PER_MULTIPLIER_UPDATE = 20  # lets the optimiser near the minimum for the present multipliers
 _OFF_BOUND = 1e-3  # how far inside the cube a start is put
 _SETTLED = 1e-9  # a run ends when its scaled gradient and the change of its multipliers are below this
 
