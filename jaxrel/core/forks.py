@@ -1,9 +1,9 @@
 """Refuse to work in a fork of a process in which JAX had started: it lacks JAX's threads, and would wait for them."""
 
 import os
-import sys
 
 from jaxrel.core.errors import ForkError
+from jaxrel.core.jax_internals import backend_has_started
 
 _lacks_threads = False
 
@@ -23,5 +23,4 @@ def require_unforked() -> None:
 
 def _note_fork() -> None:
     global _lacks_threads
-    # JAX has no public way to ask without starting, and its private one takes a lock that the fork may have frozen.
-    _lacks_threads = bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+    _lacks_threads = backend_has_started()

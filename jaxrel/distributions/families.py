@@ -11,7 +11,7 @@ from jaxrel.core.errors import ConfigError, LimitError, reworded, suggestion
 from jaxrel.core.expressions.grammar import shorten
 from jaxrel.core.limits import MAX_FITTED_PHASES, MAX_PHASES
 from jaxrel.core.symbolic import Array, Number, Symbol, as_array, remainder, require_nonnegative, require_positive
-from jaxrel.core.symbolic.algebra import LEAK
+from jaxrel.core.symbolic.algebra import PHASE_LEAK
 from jaxrel.core.symbolic.analytic import analytic
 from jaxrel.distributions import moments
 from jaxrel.distributions.checks import require_distribution
@@ -71,7 +71,7 @@ def _exponential(place: str, mean: Any = None, rate: Any = None) -> Law:
         rate = 1 / mean
     elif isinstance(rate, Symbol):
         require_nonnegative(rate, f"{place}.rate")
-        mean = 1 / (rate + LEAK)
+        mean = 1 / (rate + PHASE_LEAK)
     else:
         require_positive(rate, f"{place}.rate", "must be positive, or the time never ends")
         mean = 1 / rate

@@ -1,4 +1,9 @@
-"""Run a task in plain JAX operations, in slices that suit the device. Designs with equal operands are solved once."""
+"""Run a task for a batch in plain JAX operations, as on a GPU.
+
+The batch is cut into slices that fit the device's memory. As in `host`, designs with equal operands are solved once,
+and those that fail get a second solver. But a compiled program has fixed shapes, so both are done by sorting the
+designs that need work to the front, and looping over only as many slices as they fill.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -12,12 +17,11 @@ from jaxrel.core.symbolic.segments import take
 from jaxrel.linalg.cpu.lanes import LANES
 from jaxrel.linalg.devices import SHARE_OF_MEMORY, Device
 from jaxrel.linalg.xla import XlaEngine
-from jaxrel.solve.task import Task
+from jaxrel.solve.task import WORTH_COMPARING, Task, failed_designs
 
-_CACHE_BYTES = 2 << 20  # for one slice on the CPU, unless that would leave it narrower than:
-_NARROWEST = 2 * LANES
+_CACHE_BYTES = 2 << 20  # what one slice may take on the CPU, so that it stays in the cache
+_NARROWEST = 2 * LANES  # designs in a slice on the CPU, however large they are, to fill the vector registers
 _MOST_SLICES = 8  # that a batch on a GPU is cut into, in the hope that most are not needed
-_WORTH_COMPARING = 5000  # multiply-adds; a smaller solve is quicker than finding out that it has been done
 
 Operands = Sequence[jax.Array]
 
@@ -55,7 +59,7 @@ def slice_width(task: Task, designs: int, target: Target, repeats: bool) -> int:
 def run_on_device(task: Task, target: Target, repeats: bool, *operands: jax.Array) -> jax.Array:
     """Operands and result have a row for each design. `repeats` says that some may be equal."""
     engine, designs = XlaEngine(target.device.is_cpu), len(operands[0])
-    repeats = repeats and task.solver.work.sojourn > _WORTH_COMPARING
+    repeats = repeats and task.solver.work.sojourn > WORTH_COMPARING
     width = slice_width(task, designs, target, repeats)
 
     def run(operands: Operands) -> jax.Array:
@@ -65,13 +69,13 @@ def run_on_device(task: Task, target: Target, repeats: bool, *operands: jax.Arra
     if width == designs:
         return run(operands)
     if repeats:
-        return _once_each(run, operands, width, task.size())
+        return _solve_distinct(run, operands, width, task.size())
     padding = (0, -designs % width), (0, 0)
     slices = [jnp.pad(rows, padding, "edge").reshape(-(-designs // width), width, -1) for rows in operands]
     return lax.collapse(lax.map(run, slices), 0, 2)[:designs]
 
 
-def _once_each(run: Callable[[Operands], jax.Array], operands: Operands, width: int, size: int) -> jax.Array:
+def _solve_distinct(run: Callable[[Operands], jax.Array], operands: Operands, width: int, size: int) -> jax.Array:
     """Shapes are fixed, but the number of slices is not: there are only as many as the distinct designs fill."""
     distinct, count, copies = _distinct(jnp.concatenate(operands, axis=1))
 
@@ -84,7 +88,7 @@ def _once_each(run: Callable[[Operands], jax.Array], operands: Operands, width: 
 
 
 def _distinct(rows: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Rows that stand for all, how many they are, and which of them stands for each. Only equal bits are merged."""
+    """The indices of the distinct rows, their count, and for every row the place of its bitwise equal among them."""
     words = lax.bitcast_convert_type(rows, np.uint64)
     mixers = np.random.default_rng(0).integers(2**64, size=rows.shape[1], dtype=np.uint64)
     order = jnp.argsort(((words ^ words >> np.uint64(32)) * mixers).sum(axis=1))
@@ -103,13 +107,13 @@ def retry_failed(results: jax.Array, first: Task, second: Task, target: Target, 
     designs = len(results)
     room = slice_width(first, designs, target, False) * device_bytes(first)
     width = min(max(room // device_bytes(second), 1), designs)
-    failed = jnp.isnan(results).any(axis=1) & jnp.isfinite(jnp.concatenate(operands, axis=1)).all(axis=1)
+    failed = failed_designs(jnp, results, operands)
     order, count = jnp.argsort(~failed), failed.sum()
 
-    def mend(number: jax.Array, results: jax.Array) -> jax.Array:
+    def retry_slice(number: jax.Array, results: jax.Array) -> jax.Array:
         places = number * width + jnp.arange(width)
         rows = take(order, jnp.minimum(places, count - 1))
         found = run_on_device(second, target, False, *(take(each, rows) for each in operands))
         return results.at[jnp.where(places < count, rows, designs)].set(found, mode="drop")
 
-    return lax.fori_loop(0, (count + width - 1) // width, mend, results)
+    return lax.fori_loop(0, (count + width - 1) // width, retry_slice, results)

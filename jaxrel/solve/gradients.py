@@ -1,4 +1,10 @@
-"""Long-run means, or totals until the end, together with their gradients, from one factorisation."""
+"""Long-run means, or totals until absorption, with their gradients by the adjoint method.
+
+One factorisation of Q gives x, the expected time in each state, and a measure is x r for a reward r. One transposed
+solve with the same factors gives v, what each state goes on to add to the measure. The derivative by the rate from i to
+j is then x[i] (v[j] - v[i]), so all inputs together cost one more solve for each measure. `linalg.adjoint` forms these
+differences without losing digits.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

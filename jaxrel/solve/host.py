@@ -1,4 +1,9 @@
-"""Run a task on NumPy arrays, on all cores. Nothing here calls JAX."""
+"""Run a task for a batch on the CPU, in NumPy and Numba. Nothing here calls JAX.
+
+The solver with the least predicted work is chosen, designs with equal operands are solved once, and the rest are shared
+among threads in chunks. A task's fused kernel is tried first, if it has one. Designs that a solver leaves as NaN go to
+the next that `Solver.after_failure` names.
+"""
 
 import numpy as np
 
@@ -8,27 +13,27 @@ from jaxrel.linalg.cpu.lanes import from_lanes, to_lanes
 from jaxrel.linalg.cpu.threads import share, threads
 from jaxrel.linalg.engine import Engine
 from jaxrel.linalg.solver import Solver
-from jaxrel.solve.task import Task
+from jaxrel.solve.task import WORTH_COMPARING, Task, failed_designs
 
 _CACHE = 1 << 18  # numbers that one thread works on at a time, if the designs are small
-_TURN = 4_000_000  # multiply-adds that are worth handing to a thread
-_WORTH_COMPARING = 5000  # multiply-adds; a smaller solve is quicker than finding out that it has been done
+_CHUNK_WORK = 4_000_000  # multiply-adds that are worth handing to a thread
 
 
 def run_on_host(task: Task, *operands: ByDesign, repeated: bool = True) -> ByDesign:
     """Designs with equal operands are solved once. `repeated` says that many more calls will follow."""
     solver = task.solver.for_batch(task.workload(operands))
-    if len(operands[0]) > solver.lanes and solver.work.sojourn > _WORTH_COMPARING:
+    if len(operands[0]) > solver.lanes and solver.work.sojourn > WORTH_COMPARING:
         distinct, copies = _distinct(np.concatenate(operands, axis=1))
         if len(distinct) < len(copies):
-            return _with_fallbacks(task, solver, [operand[distinct] for operand in operands], repeated)[copies]
-    return _with_fallbacks(task, solver, list(operands), repeated)
+            return _run_with_retries(task, solver, [operand[distinct] for operand in operands], repeated)[copies]
+    return _run_with_retries(task, solver, list(operands), repeated)
 
 
-def _with_fallbacks(task: Task, solver: Solver, operands: list[ByDesign], repeated: bool) -> ByDesign:
+def _run_with_retries(task: Task, solver: Solver, operands: list[ByDesign], repeated: bool) -> ByDesign:
+    """Run the task, and hand the designs that fail to each further solver in chunk."""
     out = _run(task.with_solver(solver), operands, repeated)
     while np.isnan(out).any():
-        failed = np.isnan(out).any(axis=1) & np.all([np.isfinite(operand).all(axis=1) for operand in operands], axis=0)
+        failed = failed_designs(np, out, operands)
         if not failed.any() or not (following := task.solver.after_failure(solver, failed.mean())):
             break
         solver = following
@@ -37,7 +42,7 @@ def _with_fallbacks(task: Task, solver: Solver, operands: list[ByDesign], repeat
 
 
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows that stand for all, and which stands for each."""
+    """The index of one row of each distinct value, and for every row the place of its equal among those."""
     words = rows.view(np.uint64)
     keys = (words ^ words >> np.uint64(32)) @ np.random.default_rng(0).integers(2**64, size=rows.shape[1], dtype="u8")
     _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
@@ -62,9 +67,9 @@ def _run(task: Task, operands: list[ByDesign], repeated: bool) -> ByDesign:
             for design in range(designs):
                 work(solver.host_engine(repeated), slice(design, design + 1))
         return out
-    groups = int(_TURN // (solver.work.sojourn + 200)) if fuses else cached
-    turn = solver.lanes * max(min(groups, designs // solver.lanes // threads()), 1)
-    share(designs, turn, work, lambda: solver.host_engine(repeated))
+    groups = int(_CHUNK_WORK // (solver.work.sojourn + 200)) if fuses else cached
+    chunk = solver.lanes * max(min(groups, designs // solver.lanes // threads()), 1)
+    share(designs, chunk, work, lambda: solver.host_engine(repeated))
     return out
 
 

@@ -1,4 +1,8 @@
-"""Long-run questions, and their derivatives of any order, as sums of products of matrices.
+"""Stationary means and totals until absorption, and their derivatives of any order, as sums of products of matrices.
+
+In a closed subchain with generator Q, LIMIT is the limit of exp(Qt), and DEVIATION is the integral of exp(Qt) - LIMIT
+over all t, which is the group inverse of -Q. In an open one, INVERSE is the inverse of -Q, the fundamental matrix.
+None is ever formed: multiplying a vector by one takes solves with the factors of Q.
 
 A *path* reads from a start, through matrices, to a readout. The long-run mean of r is `start · LIMIT · r`. Since
 
@@ -35,7 +39,7 @@ class NamedMatrix(Enum):
 
 START, LIMIT, DEVIATION, INVERSE = NamedMatrix
 Monomial = tuple[NamedMatrix | int, ...]  # a number is a slot: for the start if first, the readout if last, else for dQ
-READOUT = 0
+READOUT = 0  # the number of the readout's slot
 PATH_VECTORS = 4  # over the states, that a design holds for each slot
 
 

@@ -1,6 +1,10 @@
-"""The arrays and loops of what runs around the solves: traced by JAX, or at once in NumPy.
+"""Arrays and control flow for the code around the solves, such as a calendar's periods, written once for two engines.
 
-Traced loops may begin from constants under a `shard_map`, where a carry must vary over the same axes throughout.
+`TRACED` uses JAX operations, which can be compiled, batched and differentiated. `EAGER` uses NumPy and Python loops,
+for one design that would take longer to compile than to run.
+
+Under `shard_map`, JAX requires a loop's state to vary over the same mesh axes before and after each turn. A state that
+begins as a constant does not, so `while_loop` and `scan` cast it first.
 """
 
 from collections.abc import Callable
@@ -26,17 +30,17 @@ class TracedEngine(XlaEngine):
 
     traces = True
 
-    def loop(self, going: Callable[[Carry], Any], body: Callable[[Carry], Carry], state: Carry) -> Carry:
-        return while_loop(going, body, state)
+    def loop(self, condition: Callable[[Carry], Any], body: Callable[[Carry], Carry], state: Carry) -> Carry:
+        return while_loop(condition, body, state)
 
     def repeat(self, count: int, body: Callable[[Carry], Carry], state: Carry) -> Carry:
-        return super().repeat(count, body, _steady(body, state))
+        return super().repeat(count, body, _with_loop_axes(body, state))
 
     def scan(self, step: Callable, state: Carry, rows: Any, reverse: bool = False) -> tuple[Carry, Any]:
         return scan(step, state, rows, reverse)
 
     def counted(self, count: int, body: Callable[[Any, Carry], Carry], state: Carry) -> Carry:
-        return lax.fori_loop(0, count, body, _steady(lambda state: body(0, state), state))
+        return lax.fori_loop(0, count, body, _with_loop_axes(lambda state: body(0, state), state))
 
     def map(self, function: Callable[..., Any], count: int, *arguments: Any) -> Any:
         """`function` of each of `count` rows of the arguments."""
@@ -109,18 +113,18 @@ def _stacked(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.array(leaves), *trees)
 
 
-def while_loop(going: Callable[[Carry], Any], body: Callable[[Carry], Carry], state: Carry) -> Carry:
-    return lax.while_loop(going, body, _steady(body, state))
+def while_loop(condition: Callable[[Carry], Any], body: Callable[[Carry], Carry], state: Carry) -> Carry:
+    return lax.while_loop(condition, body, _with_loop_axes(body, state))
 
 
 def scan(
     step: Callable[[Carry, Any], tuple[Carry, Any]], state: Carry, rows: Any, reverse: bool = False
 ) -> tuple[Carry, Any]:
-    state = _steady(lambda state: step(state, jax.tree.map(lambda x: x[:1].sum(0, x.dtype), rows))[0], state)
+    state = _with_loop_axes(lambda state: step(state, jax.tree.map(lambda x: x[:1].sum(0, x.dtype), rows))[0], state)
     return lax.scan(step, state, rows, reverse=reverse)
 
 
-def _steady(body: Callable[[Carry], Carry], state: Carry) -> Carry:
+def _with_loop_axes(body: Callable[[Carry], Carry], state: Carry) -> Carry:
     """The state, varying over every axis that the body brings into any part of it."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return state

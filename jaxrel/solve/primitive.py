@@ -1,4 +1,12 @@
-"""Tasks as one JAX primitive, which batches and differentiates, and picks its back end when it is compiled."""
+"""Tasks as JAX primitives, with their rules for batching, differentiation, dead code and lowering.
+
+`solve` runs any task. JAX sees one opaque operation, so `vmap` only adds a leading axis, and the whole batch reaches
+the solver at once. The back end is picked when the program is compiled, as the device and the size of the batch are
+then known: the primitive is *expanded* into a callback to `host`, or into the JAX operations of `device`.
+
+`solve_gradients` runs a `Gradients` task, with a separate result for each group of gradients. Dead-code elimination can
+then drop the adjoint solves of the measures that nothing uses.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,9 +20,9 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.interpreters import partial_eval as pe
 from jax.sharding import PartitionSpec
 
+from jaxrel.core.jax_internals import register_dead_code_rule
 from jaxrel.linalg.devices import compiled_for, default_devices, describe
 from jaxrel.linalg.solver import Run, Solver
 from jaxrel.linalg.timing import device_is_quicker
@@ -23,7 +31,7 @@ from jaxrel.solve.gradients import Gradients
 from jaxrel.solve.host import run_on_host
 from jaxrel.solve.long_run import LongRun
 from jaxrel.solve.program import EXPANSIONS, PRUNING, Body, Graph, Program, digest, replay, without_tables
-from jaxrel.solve.sharding import aligned, by_shares, unvarying
+from jaxrel.solve.sharding import aligned, per_shard, unvarying
 from jaxrel.solve.task import Task
 
 
@@ -35,34 +43,43 @@ def register(primitive: Primitive, expand: Callable[..., Any]) -> None:
 
 
 def with_tables(equation: Any) -> Any:
-    """The equation with the tables that it needs on the default device, if this JAX would make arguments of them."""
+    """The equation with the tables that it needs on the default device, if this JAX would make arguments of them.
+
+    From 0.12, JAX makes arguments of the constants of every jaxpr among an equation's settings. It looks after it has
+    dropped dead code, which is when a solve's task and batch are final. So that is when the tables are added.
+    """
     settings, hoists = without_tables(equation.params), getattr(jax.config, "jax_use_simplified_jaxpr_constants", True)
     if hoists and settings["backend"] != "cpu" and not PRUNING.value:
         device = describe(default_devices()[0])
         if device.float64 and (settings["backend"] == "xla" or not device.is_cpu):
             types = tuple(unvarying(atom.aval) for atom in equation.invars)
-            _, tables = _written_out(equation.primitive, Target(device), types, **settings)
+            _, tables = _expanded(equation.primitive, Target(device), types, **settings)
             settings["tables"] = jax.make_jaxpr(lambda: list(map(jnp.asarray, tables)))()
     return equation.replace(params=settings)
 
 
 @lru_cache(maxsize=4)  # what `with_tables` has traced is lowered next
-def _written_out(primitive: Primitive, target: Target, types: tuple, **settings: Any) -> tuple[Body, list[Any]]:
+def _expanded(primitive: Primitive, target: Target, types: tuple, **settings: Any) -> tuple[Body, list[Any]]:
     graph = Graph(target)
     return graph.expansion(EXPANSIONS[primitive], types, settings), graph.tables
 
 
 def _lower(primitive: Primitive, platform: str | None, context: Any, *operands: Any, **settings: Any) -> Any:
+    """Lower a primitive in a program that is not a `Program`, such as a user's own `jax.jit`."""
     platforms = context.platforms or context.module_context.platforms
     device = compiled_for(platform or next(name for name in platforms if name != "cpu"))
     if not device.is_cpu and context.module_context.lowering_parameters.for_export:
         device = device._replace(present=False)
-    types, held, settings = tuple(map(unvarying, context.avals_in)), settings.get("tables"), without_tables(settings)
-    if held is None:
+    types, given_tables, settings = (
+        tuple(map(unvarying, context.avals_in)),
+        settings.get("tables"),
+        without_tables(settings),
+    )
+    if given_tables is None:
         rule = mlir.lower_fun(partial(EXPANSIONS[primitive], Target(device), **settings), primitive.multiple_results)
     else:
-        body, tables = _written_out(primitive, Target(device), types, **settings)
-        hoisted = {digest(table): table for table in held.consts}
+        body, tables = _expanded(primitive, Target(device), types, **settings)
+        hoisted = {digest(table): table for table in given_tables.consts}
         rule = mlir.lower_fun(partial(replay, body, [hoisted.get(digest(table), table) for table in tables]))
     plain = context.replace(avals_in=types)
     results = rule(plain, *operands)
@@ -76,7 +93,7 @@ _solve = Primitive("jaxrel_solve")  # operands and result are vectors, and may h
 
 
 def solve(task: Task, backend: str, *operands: Any) -> jax.Array:
-    """Run a task for one design. `LongRun` differentiate in both modes, to any order."""
+    """Run a task for one design. A `LongRun` can be differentiated in both modes, to any order."""
     return _solve.bind(*aligned([jnp.asarray(operand, float) for operand in operands]), task=task, backend=backend)
 
 
@@ -117,6 +134,7 @@ def _batch(operands: Any, axes: Any, **settings: Any) -> tuple[jax.Array, int]:
 
 
 def _tangent(operands: Any, tangents: Any, *, task: LongRun, backend: str, **_: Any) -> tuple[jax.Array, jax.Array]:
+    """A `LongRun` is linear in each operand but the first, the weights, for which it has a task of its own."""
     changes = []
     for place, tangent in enumerate(tangents):
         if isinstance(tangent, ad.Zero):
@@ -129,6 +147,7 @@ def _tangent(operands: Any, tangents: Any, *, task: LongRun, backend: str, **_: 
 
 
 def _transpose(cotangent: Any, weights: jax.Array, *slots: Any, task: LongRun, backend: str, **_: Any) -> list[Any]:
+    """Transposing a `LongRun` only changes which of its slots is the result."""
     results: list[Any] = [None] * (1 + len(slots))
     if not isinstance(cotangent, ad.Zero):
         place = next(place for place, slot in enumerate(slots) if ad.is_undefined_primal(slot))
@@ -139,7 +158,7 @@ def _transpose(cotangent: Any, weights: jax.Array, *slots: Any, task: LongRun, b
 
 
 def _expand(target: Target, *operands: jax.Array, task: Task, backend: str) -> jax.Array:
-    return by_shares(partial(_of_rows, task, backend, target), *operands)
+    return per_shard(partial(_of_rows, task, backend, target), *operands)
 
 
 def _of_rows(task: Task, backend: str, target: Target, *operands: jax.Array) -> jax.Array:
@@ -159,15 +178,14 @@ def _of_rows(task: Task, backend: str, target: Target, *operands: jax.Array) -> 
     return buffer_callback(in_place, result)(*operands)
 
 
-def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
-    equation = rest[-1]  # JAX 0.12 passes another argument before it
+def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
     return [any(used)] * len(equation.invars), with_tables(equation) if any(used) else None
 
 
 batching.primitive_batchers[_solve] = _batch
 ad.primitive_jvps[_solve] = _tangent
 ad.primitive_transposes[_solve] = _transpose
-pe.dce_rules[_solve] = _drop_unused
+register_dead_code_rule(_solve, _drop_unused)
 register(_solve, _expand)
 
 
@@ -223,18 +241,17 @@ def _gradients_tangent(
     """Higher derivatives are those of the same numbers as `LongRun` gives them."""
     plain = LongRun.sojourn(task.solver, task.readout, task.start)
 
-    def twin(weights: jax.Array, scales: jax.Array, *start: jax.Array) -> list[jax.Array]:
+    def as_long_run(weights: jax.Array, scales: jax.Array, *start: jax.Array) -> list[jax.Array]:
         sums, pull_back = jax.vjp(lambda *given: solve(plain, backend, *given), weights, *start)
         return _split(sums, jnp.concatenate(jax.vmap(pull_back)(task.masks() * scales), axis=1), groups)
 
     _, changes = jax.jvp(
-        _over_leading_axes(twin, operands), tuple(operands), tuple(map(ad.instantiate_zeros, tangents))
+        _over_leading_axes(as_long_run, operands), tuple(operands), tuple(map(ad.instantiate_zeros, tangents))
     )
     return solve_gradients(task, groups, backend, *operands), changes
 
 
-def _drop_unused_gradients(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
-    equation = rest[-1]  # newer JAX passes which inputs are live before it
+def _drop_unused_gradients(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
     if not any(used):
         return [False] * len(equation.invars), None
     task, groups = equation.params["task"], equation.params["groups"]
@@ -249,5 +266,5 @@ def _drop_unused_gradients(used: list[bool], *rest: Any) -> tuple[list[bool], An
 
 batching.primitive_batchers[_gradients] = _batch_gradients
 ad.primitive_jvps[_gradients] = _gradients_tangent
-pe.dce_rules[_gradients] = _drop_unused_gradients
+register_dead_code_rule(_gradients, _drop_unused_gradients)
 register(_gradients, lambda _, *operands, **settings: _run_gradients(*operands, **settings))

@@ -1,8 +1,12 @@
-"""`jit` for functions that solve on a device, with schedules as arguments of the compiled program.
+"""`jit` for functions that solve on a device, with the solvers' index tables as arguments of the compiled program.
 
-JAX embeds whatever a primitive makes while it is lowered, and before 0.12 every array that a function closes over.
-The compiler then copies and hashes megabytes of indices. So the traced function is traced once more, with each solve
-written out and each large array taken from an argument.
+JAX embeds whatever a primitive makes while it is lowered, and before 0.12 every array that a function closes over. The
+compiler then copies and hashes megabytes of indices. So a `Graph` walks the function's jaxpr, expands each solve and
+collects the large constants, or *tables*; and `replay` traces it once more with the tables taken from an argument.
+This also tells each solve the device that the arguments are on, and how many neighbouring designs share it.
+
+It matters for large chains. With JAX 0.10, the gradient of the vacation system with 6 units lowers to 0.9 MB of text in
+place of 200 MB, and the process peaks at 1.0 GB in place of 1.5 GB. With 4 units, compiling takes as long either way.
 """
 
 import hashlib
@@ -15,10 +19,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Literal, Primitive, find_top_trace
-from jax.interpreters import partial_eval as pe
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrel.core.backends import unoptimised_options
+from jaxrel.core.jax_internals import without_dead_code
 from jaxrel.linalg.devices import default_devices, describe
 from jaxrel.solve.device import Target
 from jaxrel.solve.sharding import unvarying
@@ -44,7 +48,7 @@ PRUNING = jax.make_user_context(False)
 
 
 def without_tables(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """A primitive's settings, less what `lowering` has added to them."""
+    """A primitive's settings, less the tables that `primitive.with_tables` has added to them."""
     return {name: value for name, value in settings.items() if name != "tables"}
 
 
@@ -59,19 +63,21 @@ def is_placed(leaf: Any) -> bool:
 
 
 class _Table(NamedTuple):
+    """Stands for a large constant, by its place in `Graph.tables`."""
+
     number: int
 
 
 class Body(NamedTuple):
-    """A jaxpr, with the values of its constants, and the bodies of each equation that has to be written anew."""
+    """A jaxpr, with the values of its constants, and the bodies of each equation that has to be rebuilt."""
 
     jaxpr: Any
     constants: dict[int, Any]  # by the identity of the variable or the literal
-    opened: dict[int, list["Body"]]
+    rebuilt: dict[int, list["Body"]]
 
     @property
     def changed(self) -> bool:
-        return bool(self.opened) or any(isinstance(value, _Table) for value in self.constants.values())
+        return bool(self.rebuilt) or any(isinstance(value, _Table) for value in self.constants.values())
 
 
 class Graph:
@@ -92,8 +98,10 @@ class Graph:
             atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
             constants |= {id(atom): atom.val for atom in atoms if isinstance(atom, Literal)}
             used = {key: self._constant(constants[key]) for key in dict.fromkeys(map(id, atoms)) if key in constants}
-            opened = {place: bodies for place, each in enumerate(jaxpr.eqns) if (bodies := self._opened(each))}
-            self._known[id(closed)] = closed, Body(jaxpr, used, opened)
+            rebuilt = {
+                place: bodies for place, each in enumerate(jaxpr.eqns) if (bodies := self._bodies_to_rebuild(each))
+            }
+            self._known[id(closed)] = closed, Body(jaxpr, used, rebuilt)
         return self._known[id(closed)][1]
 
     def expansion(self, expand: Callable[..., Any], types: Sequence[Any], settings: Mapping[str, Any]) -> Body:
@@ -101,7 +109,7 @@ class Graph:
         function = partial(expand, self._target, **without_tables(settings))
         return self.body(jax.make_jaxpr(function)(*map(unvarying, types)), pruned=True)
 
-    def _opened(self, equation: Any) -> list[Body]:
+    def _bodies_to_rebuild(self, equation: Any) -> list[Body]:
         if expand := EXPANSIONS.get(equation.primitive):
             return [self.expansion(expand, [atom.aval for atom in equation.invars], equation.params)]
         if "branches_platforms" in equation.params:
@@ -123,7 +131,7 @@ class Graph:
 def _pruned(jaxpr: Any) -> Any:
     """Without what no result needs, as `jit` would have it: unused solves, and unused gradients."""
     with PRUNING(True):
-        return pe.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
+        return without_dead_code(jaxpr)
 
 
 def replay(body: Body, tables: Sequence[Any], *arguments: Any) -> list[Any]:
@@ -132,8 +140,8 @@ def replay(body: Body, tables: Sequence[Any], *arguments: Any) -> list[Any]:
     values |= zip(map(id, body.jaxpr.invars), arguments, strict=True)
     for place, equation in enumerate(body.jaxpr.eqns):
         operands, primitive = [values[id(atom)] for atom in equation.invars], equation.primitive
-        if place in body.opened:
-            results = _anew(equation, [partial(replay, each, tables) for each in body.opened[place]], operands)
+        if place in body.rebuilt:
+            results = _rebuild(equation, [partial(replay, each, tables) for each in body.rebuilt[place]], operands)
         else:
             results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
             results = results if primitive.multiple_results else [results]
@@ -141,7 +149,7 @@ def replay(body: Body, tables: Sequence[Any], *arguments: Any) -> list[Any]:
     return [values[id(atom)] for atom in body.jaxpr.outvars]
 
 
-def _anew(equation: Any, bodies: list[Callable[..., list]], operands: list[Any]) -> list[Any]:
+def _rebuild(equation: Any, bodies: list[Callable[..., list]], operands: list[Any]) -> list[Any]:
     """A loop, a choice or a call with other bodies."""
     settings = equation.params
     match equation.primitive.name:
@@ -151,7 +159,7 @@ def _anew(equation: Any, bodies: list[Callable[..., list]], operands: list[Any])
             first, second = settings["cond_nconsts"], settings["cond_nconsts"] + settings["body_nconsts"]
             return lax.while_loop(
                 lambda state: bodies[0](*operands[:first], *state)[0].any(),
-                lambda state: _turn(bodies, operands[:first], operands[first:second], state),
+                lambda state: _while_body(bodies, operands[:first], operands[first:second], state),
                 operands[second:],
             )
         case "scan":
@@ -169,7 +177,7 @@ def _anew(equation: Any, bodies: list[Callable[..., list]], operands: list[Any])
     return bodies[0](*operands)
 
 
-def _turn(bodies: list[Callable[..., list]], of_test: list, of_body: list, state: list) -> list[Any]:
+def _while_body(bodies: list[Callable[..., list]], of_test: list, of_body: list, state: list) -> list[Any]:
     """One turn of a loop. Under `vmap` the test has an answer for each design, and those that have ended stay."""
     (going,), following = bodies[0](*of_test, *state), bodies[1](*of_body, *state)
     if not going.ndim:

@@ -22,18 +22,18 @@ def aligned(operands: Sequence[jax.Array]) -> list[jax.Array]:
     return jax.sharding.reshard(operands, split[0].update(spec=PartitionSpec(*leading, None)))
 
 
-def by_shares(function: Callable[..., jax.Array], *operands: jax.Array) -> jax.Array:
+def per_shard(function: Callable[..., jax.Array], *operands: jax.Array) -> jax.Array:
     """`function` of each device's share of `aligned` operands. It takes and gives a row for each design."""
 
-    def of_share(*share: jax.Array) -> jax.Array:
+    def of_shard(*share: jax.Array) -> jax.Array:
         result = function(*(lax.collapse(operand[None], 0, -1) for operand in share))
         return result.reshape(*share[0].shape[:-1], result.shape[1])
 
     sharding = jax.typeof(operands[0]).sharding
     if not any(spec := sharding.spec):
-        return of_share(*operands)
+        return of_shard(*operands)
     axes = set(sharding.mesh.explicit_axes)
-    return jax.shard_map(of_share, mesh=sharding.mesh, in_specs=spec, out_specs=spec, axis_names=axes, check_vma=False)(
+    return jax.shard_map(of_shard, mesh=sharding.mesh, in_specs=spec, out_specs=spec, axis_names=axes, check_vma=False)(
         *operands
     )
 

@@ -1,9 +1,22 @@
-"""A computation with one solver, from a few vectors to one, that any back end can run for a batch."""
+"""A task is a computation with one linear solver, from a few vectors to one, that any back end can run for a batch.
+
+The notation of this package:
+
+- A *design* is one set of values of the inputs. Designs of a batch share the pattern of the generator Q.
+- The *weights* are the few numbers of a design of which every entry of Q is a constant multiple.
+- A *subchain* is Q on a set of states. It is *closed* if the chain never leaves the set. Otherwise it is *open*, and a
+  run ends on leaving it, as at the first failure.
+- Distributions are row vectors, and p is the one at time 0, the *start*.
+- A *readout* is a matrix R with a row for each state. Its columns are the *features*, such as the indicator of the up
+  states, so x R has the mean of each under the distribution x. Measures are sums of features.
+- An `Engine` supplies the arrays and loops of a back end. Its vectors have the axes (group, row, lane), where a lane is
+  one of the designs that are worked on side by side.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,9 +25,19 @@ from jaxrel.linalg.engine import Engine
 from jaxrel.linalg.solver import Solver, Work, Workload
 from jaxrel.linalg.subchains.subchain import Subchain
 
+WORTH_COMPARING = 5000  # multiply-adds; a smaller solve is quicker than finding out that an equal one has been done
+
+
+def failed_designs(xp: Any, results: Any, operands: Sequence[Any]) -> Any:
+    """Which designs another solver should try: those with a NaN in their result, though their operands are finite."""
+    failed = xp.isnan(results).any(axis=1)
+    for operand in operands:
+        failed = failed & xp.isfinite(operand).all(axis=1)
+    return failed
+
 
 class Task(ABC):
-    """Must be hashable. Its first operand is the subchain's weights."""
+    """A subclass must be a frozen dataclass, as JAX hashes it. Its first operand is the subchain's weights."""
 
     solver: Solver
 

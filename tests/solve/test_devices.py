@@ -78,7 +78,7 @@ def test_slices_follow_the_device(main_job):
 
 def test_designs_that_differ_in_costs_share_a_solve(monkeypatch):
     slices, run = [], LongRun.run
-    monkeypatch.setattr(device, "_WORTH_COMPARING", 0)
+    monkeypatch.setattr(device, "WORTH_COMPARING", 0)
     monkeypatch.setattr(device, "_CACHE_BYTES", 0)
     monkeypatch.setattr(LongRun, "run", lambda *given: jax.debug.callback(lambda: slices.append(1)) or run(*given))
     system, rng = jaxrel.load(pumps({}), backend="xla"), np.random.default_rng(0)

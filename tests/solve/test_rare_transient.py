@@ -65,8 +65,8 @@ def test_gradients_near_a_mean_time_of_very_many_jumps(failure, backend, names):
 
 @pytest.mark.parametrize("discrete", [False, True])
 def test_a_march_that_runs_out_of_steps_is_squared(discrete, monkeypatch):
-    monkeypatch.setattr(evolution, "_TURNS", -2)
-    monkeypatch.setattr(evolution, "_TURNS_BEFORE_DENSE", -2)
+    monkeypatch.setattr(evolution, "_MOST_STEPS", -2)
+    monkeypatch.setattr(evolution, "_STEPS_BEFORE_DENSE", -2)
     check(stiff_table(3, discrete, SIZE), np.eye(SIZE, k=1), np.array([5 if discrete else 1e-3, 1e9]), discrete)
 
 
@@ -128,7 +128,7 @@ def test_a_rare_design_does_not_depend_on_its_neighbours():
 
 def test_a_chain_in_factors_keeps_the_digits(monkeypatch):
     monkeypatch.setattr(limits, "MAX_DIRECT_ENTRIES", 0)
-    monkeypatch.setattr(evolution, "_TURNS", 150)
+    monkeypatch.setattr(evolution, "_MOST_STEPS", 150)
     system, rates = ladder(states=SIZE, birth=1e-6, death=1.0), 1e-6 * np.eye(SIZE, k=1) + np.eye(SIZE, k=-1)
     expected = exact(rates, [5000], False, 0)[0]["unavailability"]
     close(system.transient(times=[5000], measures=["top"])["top"], expected)

@@ -85,7 +85,7 @@ def test_a_nearly_periodic_chain(stay):
 def solves(monkeypatch):
     """Counts the steps that a march takes."""
     steps = []
-    for name in ("plain_step", "rational_step"):
+    for name in ("uniformised_step", "rational_step"):
         step = getattr(marching, name)
         monkeypatch.setattr(marching, name, lambda *given, step=step: (steps.append(step), step(*given))[1])
     return steps
@@ -167,7 +167,7 @@ def test_a_design_does_not_depend_on_its_neighbours():
 
 
 def test_a_march_that_runs_out_of_steps_gets_a_status(monkeypatch):
-    monkeypatch.setattr(evolution, "_TURNS", 3)
+    monkeypatch.setattr(evolution, "_MOST_STEPS", 3)
     monkeypatch.setattr(evolution, "_DENSE", 100)
     system = ladder(states=200, birth=200, wrap=200)
     found = system.evaluate(transient=["top"], times=[50])

@@ -51,7 +51,7 @@ def down(times, failure=FAILURE, repair=REPAIR):
 def steps(monkeypatch):
     """The kinds of step that a march takes."""
     taken = []
-    for name in ("plain_step", "rational_step"):
+    for name in ("uniformised_step", "rational_step"):
         step = getattr(marching, name)
         monkeypatch.setattr(marching, name, lambda *given, name=name, step=step: (taken.append(name), step(*given))[1])
     return taken
@@ -86,7 +86,7 @@ def test_thousands_of_jumps_are_one_step(steps):
     found = parts("iterative").transient(times=times, measures=["all_down", "first_up"])
     np.testing.assert_allclose(found["all_down"], down(times).prod(axis=1), rtol=1e-8, atol=1e-38)
     np.testing.assert_allclose(found["first_up"], 1 - down(times)[:, 0], rtol=1e-11)
-    assert steps == ["plain_step"]
+    assert steps == ["uniformised_step"]
 
 
 def test_a_long_step_keeps_both_tails(monkeypatch):

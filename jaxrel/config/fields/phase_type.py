@@ -12,7 +12,7 @@ from jaxrel.config.fields.section import Section
 from jaxrel.config.fields.values import Count, File, Matrix, Real, ShapeOfTime, Span, Vector
 from jaxrel.core.errors import ConfigError
 from jaxrel.core.symbolic import Array, Number, Symbol, as_array, remainder, require_nonnegative, sojourn_times
-from jaxrel.core.symbolic.algebra import LEAK, NEVER, sojourn_shares
+from jaxrel.core.symbolic.algebra import NEVER, PHASE_LEAK, sojourn_shares
 from jaxrel.distributions import families
 from jaxrel.distributions.checks import moves_of, require_distribution, require_rest, require_square
 from jaxrel.distributions.lives import FittedTime
@@ -187,5 +187,5 @@ class PhaseType(Section):
             # A row's slight excess counts as no exit, so it must be slight beside the exits of the other rows too.
             for phase, (row, rate, sojourn) in enumerate(zip(self.matrix, exits, sojourns, strict=True), 1):
                 left, size = total - math.fsum(row), total + np.abs(row).sum()
-                require_rest(rate, left, size, f"{place}.matrix", f"row {phase} {cause}", 1 / (sojourn + LEAK))
+                require_rest(rate, left, size, f"{place}.matrix", f"row {phase} {cause}", 1 / (sojourn + PHASE_LEAK))
         return families.Law(self.initial, moves, exits, sojourns, mean)

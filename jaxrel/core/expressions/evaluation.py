@@ -1,4 +1,8 @@
-"""Expressions over variables, and conditions over inputs and measures."""
+"""Evaluate parsed expressions and conditions, by walking their trees with a value for each name.
+
+An `Expression` gives a number, as for a rate that depends on variables. A `Condition` gives true or false, as for the
+designs that a study keeps.
+"""
 
 import functools
 import itertools

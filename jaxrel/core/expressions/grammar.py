@@ -1,4 +1,4 @@
-"""Parse arithmetic and conditions into trees. Nothing here is handed to Python's own parser."""
+"""Parse arithmetic and conditions into trees, by recursive descent. Nothing here is handed to Python's own parser."""
 
 import math
 import re

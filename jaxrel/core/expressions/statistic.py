@@ -5,9 +5,9 @@ from collections.abc import Callable, Collection
 from decimal import Decimal
 from typing import NamedTuple
 
-FAILED_DRAWS = "failed_draws"
-SAMPLING_ERROR = "sampling_error."
-INDICES = ("sobol", "sobol_total")
+FAILED_DRAWS = "failed_draws"  # the one statistic that is of no measure
+SAMPLING_ERROR = "sampling_error."  # may stand before the name of a statistic
+INDICES = ("sobol", "sobol_total")  # Sobol's sensitivity indices, whose names end in that of an input
 
 _NAME = re.compile(r"(?:(?P<kind>mean|sd|sobol|sobol_total)|p(?P<level>[0-9]{1,2}(?:\.[0-9]{1,9})?))\.(?P<rest>.+)")
 

@@ -1,4 +1,9 @@
-"""Checks and small solves that work alike on floats and on symbols."""
+"""Checks and small linear solves that work alike on floats and on symbols.
+
+A check of a constant raises an error at once; that of a symbol is put on the tape, and gives each design a status. The
+solves find the mean time in each phase of a phase-type distribution by GTH elimination (Grassmann, Taksar and Heyman,
+1985). It needs no pivoting, and so no comparison of values that are not yet known.
+"""
 
 import math
 from collections.abc import Iterable
@@ -13,7 +18,7 @@ Number: TypeAlias = float | Symbol
 Array: TypeAlias = np.ndarray  # of floats, or of objects if any entry is a Symbol
 
 TYPING_SLACK = 1e-9  # how far numbers that were typed to a few digits may miss their sum
-LEAK = 1e-120  # keeps a time that never ends finite, so that no 0 * inf arises
+PHASE_LEAK = 1e-120  # keeps a time that never ends finite, so that no 0 * inf arises
 NEVER = 1e100  # a sojourn time above this is one that only the leak ends
 _RESTART = 1e-60  # a leak for shares of time, large enough that their third derivatives do not overflow
 
@@ -105,7 +110,7 @@ def sojourn_times(initial: Array, moves: Array, exits: Array) -> Array:
     inverse_pivots = np.zeros(order, kind)
     for k in range(order):
         onward = [j for j in range(k + 1, order) if not is_zero(rates[k, j])]
-        inverse_pivots[k] = 1 / (sum(rates[k, onward], leaving[k]) + LEAK)
+        inverse_pivots[k] = 1 / (sum(rates[k, onward], leaving[k]) + PHASE_LEAK)
         times[k] = times[k] * inverse_pivots[k]
         times[onward] += times[k] * rates[k, onward]
         for i in range(k + 1, order):

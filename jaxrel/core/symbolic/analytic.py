@@ -1,4 +1,7 @@
-"""A vector function of one number as one operation of the tape, which keeps the tape shallow."""
+"""A vector-valued analytic function of one number, recorded as a single operation so that the tape stays shallow.
+
+In NumPy it is differentiated by the complex step, f'(x) ≈ Im f(x + ih) / h, which subtracts nothing.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,7 +11,7 @@ import numpy as np
 
 from jaxrel.core.symbolic.tape import Call, Operand, Symbol, operand
 
-_STEP = 1e-30  # its square is lost beside 1, so the derivative is exact to rounding
+_STEP = 1e-30  # the imaginary step; its square is lost beside 1, so the derivative is exact to rounding
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,8 @@
-"""Forward-mode derivatives of a tape, in NumPy (Griewank and Walther, Evaluating Derivatives, 2008, chapter 3)."""
+"""Forward-mode derivatives of a tape in NumPy, by dual numbers.
+
+Each node carries its value and its derivatives along several directions, and each operation applies the chain rule
+(Griewank and Walther, Evaluating Derivatives, 2008, chapter 3).
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any

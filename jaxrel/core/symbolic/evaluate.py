@@ -1,4 +1,8 @@
-"""Compute nodes of a tape in NumPy or JAX. Like operations of equal depth go together, so the graph stays small."""
+"""Evaluate nodes of a tape for given inputs, in NumPy or JAX, by level scheduling.
+
+A node's level is its depth in the graph, so the nodes of one level do not depend on each other. Those with the same
+operation are computed as one array operation, which keeps a traced program small.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""Explain what JAX says when a model hands it a Symbol."""
+"""Turn the error that JAX raises when a model's code hands it a `Symbol` into one that says what to do."""
 
 import re
 import traceback

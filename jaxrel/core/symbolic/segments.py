@@ -1,4 +1,8 @@
-"""Sums of runs of unequal length, by gathers alone: a scatter-add would round differently from run to run on a GPU."""
+"""Segmented sums: the sums of consecutive runs of terms, such as the rows of a sparse matrix.
+
+A scatter-add would round differently from run to run on a GPU. So the segments are padded to one width, gathered and
+summed along it. If their lengths are very unequal, they are cut into pieces, whose sums are summed in the same way.
+"""
 
 import functools
 from collections.abc import Callable
@@ -6,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-_WIDTH = 8
+_WIDTH = 8  # terms in each piece of a long segment, when padding all to the longest would waste too much
 _SMALL = 256  # for so few terms the layout costs more than the sums, and a search asks for it at every step
 
 # The terms of each row, which of them count (None for all), and the rows of each sum (None for one each).

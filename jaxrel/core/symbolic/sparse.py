@@ -1,4 +1,7 @@
-"""Sparse matrices whose entries may depend on the inputs, with vectorised products."""
+"""Sparse matrices whose entries may depend on the inputs, in coordinate (COO) form.
+
+Each term is a row, a column, a constant coefficient and a node of the tape. Products work on whole arrays of terms.
+"""
 
 from __future__ import annotations
 

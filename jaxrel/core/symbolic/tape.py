@@ -1,4 +1,9 @@
-"""The record of arithmetic on inputs: each distinct operation is one node."""
+"""The tape: a record of the arithmetic on the inputs, as a directed acyclic graph (a Wengert list).
+
+Arithmetic on a `Symbol` computes nothing, but adds a *node* to its `Tape`. Equal operations on equal operands share one
+node, and a symbol is a constant coefficient times a node. So the thousands of rates of a chain come down to a few
+nodes, and only those are evaluated for each design. The tape also holds the checks that a valid design must pass.
+"""
 
 from __future__ import annotations
 

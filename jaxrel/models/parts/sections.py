@@ -5,7 +5,7 @@ import numpy as np
 from jaxrel.config import Cost, Count, Matrix, PhaseType, Probability, Section, Vector, by_phase
 from jaxrel.core.errors import ConfigError
 from jaxrel.core.symbolic import Array, as_array, is_zero, remainder, require_nonnegative
-from jaxrel.core.symbolic.algebra import LEAK
+from jaxrel.core.symbolic.algebra import PHASE_LEAK
 from jaxrel.distributions.checks import require_rest
 
 
@@ -66,7 +66,7 @@ class TimeToFailure(PhaseType):
         rows = zip(np.add(*self.failures()), self.exits, self.moves, self._law.sojourns, strict=True)
         for phase, (stated, left, moves, sojourn) in enumerate(rows, 1):
             # Where no failure is stated, what the row leaves must be slight over the whole time spent in the phase.
-            scale = 1 / (sojourn + LEAK) if is_zero(stated) and not is_zero(left) else stated
+            scale = 1 / (sojourn + PHASE_LEAK) if is_zero(stated) and not is_zero(left) else stated
             require_rest(stated, left, left + sum(moves), f"{place}.repairable[{phase}]", cause, scale)
 
     def failures(self) -> tuple[Array, Array]:

@@ -1,4 +1,8 @@
-"""A small chain's period as one matrix, from squaring. Nothing is subtracted, so rare events keep their digits."""
+"""The calendar of a small chain, with the matrix M of one period formed in full (`period` has the notation).
+
+Each span's exponential comes from scaling and squaring. The long run solves x M = x by GTH elimination, and a far time
+takes powers of M by squaring. Nothing is subtracted, so rare events keep their digits.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -6,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from jaxrel.chain.calendar import Fold
-from jaxrel.core.symbolic.algebra import LEAK, NEVER
+from jaxrel.core.symbolic.algebra import NEVER, PHASE_LEAK
 from jaxrel.solve.calendar.period import CalendarQuestion, Period
 from jaxrel.solve.loops import OuterEngine
 from jaxrel.solve.transient.squaring import Squaring
 
 
 class DensePeriod(Period):
-    """Laws have one more state than the subchain, for a run that has ended."""
+    """Distributions have one more state than the subchain, for a run that has ended."""
 
     def __init__(self, engine: OuterEngine, question: CalendarQuestion, weights: Any, length: Any) -> None:
         super().__init__(engine, question, weights, length)
@@ -29,7 +33,7 @@ class DensePeriod(Period):
             means = law @ summed[:-1] / self.length
             return means - frozen(xp.where(abs(means) < 1 / NEVER, means, 0.0)), law
         totals = passing @ summed[:-1]
-        bound = frozen(totals + lasting @ summed[:-1] / LEAK)
+        bound = frozen(totals + lasting @ summed[:-1] / PHASE_LEAK)
         return xp.where(abs(bound) > NEVER * self.length, xp.sign(bound) * np.inf, totals), passing
 
     def evolve(self, start: Any, times: Any) -> Any:
@@ -40,7 +44,7 @@ class DensePeriod(Period):
         return xp.stack([laws @ self.squaring.readout * self.flowing, totals + rest * self.flowing])
 
     def folded_laws(self, law: Any, fold: Fold) -> Any:
-        """The mean law at the beginning of each span of the fold."""
+        """The mean distribution at the beginning of each span of the fold."""
         xp, ticks = self.xp, (fold.length * np.arange(fold.layers)[:, None] + fold.begins).ravel()
         begins = np.append(0, self.timetable.ends[:-1]) * (fold.length * fold.layers // self.timetable.units)
         spans = begins.searchsorted(ticks, "right") - 1
@@ -57,7 +61,7 @@ class DensePeriod(Period):
 
     @cached_property
     def _whole(self) -> tuple[Any, Any]:
-        """From each state, the law after one period and the totals over it."""
+        """From each state, the distribution after one period and the totals over it."""
         kinds, steps, sums = self._spans
         if len(kinds) == 1:
             return steps[0], sums[0]
@@ -99,8 +103,8 @@ def _visits(engine: OuterEngine, step: Any, start: Any) -> Any:
     """How many periods begin in each state before a closed class is reached; and the share that do in the long run.
 
     GTH elimination censors the states from the last to the first. One that leads to none of the others is the anchor
-    of a closed class, and is kept. Dividing by a tiny stand-in for its pivot would give the right law, but would
-    magnify the rounding in that pivot's derivative beyond any true one.
+    of a closed class, and is kept. Dividing by a tiny stand-in for its pivot would give the right distribution, but
+    would magnify the rounding in that pivot's derivative beyond any true one.
     """
     xp, size, index = engine.xp, len(step), np.arange(len(step) + 1)
     # The last row is a source. The last column has the mean number of periods that each censored step takes.
@@ -116,7 +120,7 @@ def _visits(engine: OuterEngine, step: Any, start: Any) -> Any:
         others, row, column = kept & (index != pivot), matrix[pivot], matrix[:, pivot]
         onward = xp.where(others, row, 0.0)
         leaving = onward[:-1].sum()
-        anchor = leaving <= LEAK * row[-1]
+        anchor = leaving <= PHASE_LEAK * row[-1]
         multipliers = divided(xp.where(others & ~anchor, column, 0.0), xp.where(anchor, 1.0, leaving))
         matrix = matrix + xp.outer(multipliers, onward)
         return engine.set_at(matrix, np.s_[:, pivot], xp.where(anchor, column, multipliers)), others | (kept & anchor)

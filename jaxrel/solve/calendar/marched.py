@@ -1,8 +1,11 @@
-"""A large chain's period, marched span by span.
+"""The calendar of a large chain, by preconditioned fixed-point iteration (`period` has the notation).
 
-The long run is the law that a period leaves as it was. The averaged chain has nearly the same slow modes, so solves
-with it correct what plain repetition would take hundreds of periods to settle, and the size of a correction estimates
-the error. A run that ends is taken to begin again with the next period, so a long mean time keeps its digits.
+The matrix M of one period is never formed: x M is found by marching through the spans. Repeating x ← x M could take
+hundreds of periods to settle. The averaged chain has nearly the same slow modes, so a solve with it turns the residual
+x M - x into a correction, whose size also estimates the error. Anderson acceleration mixes the iterates, and
+derivatives come from the implicit function theorem.
+
+In an open subchain, a run that ends is taken to begin again with the next period, so a long mean time keeps its digits.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,12 +31,12 @@ from jaxrel.solve.primitive import solve
 from jaxrel.solve.task import Task
 from jaxrel.solve.transient.evolution import Evolution, evolve
 
-_TOLERANCE = 1e-7  # of a correction: beside each state's probability, and beyond that beside the smallest feature
+_TOLERANCE = 1e-7  # of the last correction, relative to each state's probability; any excess, to the smallest feature
 _SLOWEST = 1e-6  # the least decay in a period that the correction allows for; it magnifies rounding by the reciprocal
 _FLOOR = 1e-32  # a smaller feature is not held to relative accuracy
 _WINDOW = 64  # times that are read in one march
 _FEW_TIMES = 8  # which are quicker to visit one by one
-MOST_SPANS = 20_000  # of one transient, after which a design has not converged
+MOST_SPANS = 20_000  # that one transient may cross, after which a design has not converged
 
 
 class MarchedTasks:
@@ -195,7 +198,7 @@ class MarchedPeriod(Period):
 
 @dataclass(frozen=True)
 class Resolvent(Task):
-    """The operands are the weights, a shift, and a row vector to multiply by the inverse of `shift - generator`."""
+    """The preconditioner's solve, x (sI - Q) = b. The operands are the weights, the shift s and the row vector b."""
 
     solver: Solver
 

@@ -1,4 +1,13 @@
-"""One design's calendar, as both methods take it."""
+"""A chain with a periodic calendar: the problem that `dense` and `marched` both solve, for one design.
+
+An *occasion* is a test or overhaul at each multiple of a fixed interval. The occasions cut their common *period* into
+*spans*. Over a span of length h the distribution is multiplied by exp(hQ), and at its end by the stochastic matrix J of
+the occasions that are due. One period is thus the matrix M = exp(h₁Q) J₁ exp(h₂Q) J₂ ..., and the long run is the
+solution of x M = x, averaged over a period.
+
+The *averaged chain* has each occasion come at random, at the rate 1 / interval. Its weights describe both Q and the J.
+A *fold* lays the period on a shorter one, over which it can be combined with the calendars of independent chains.
+"""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -70,14 +79,14 @@ class Period(ABC):
 
     @abstractmethod
     def long_run(self) -> tuple[Any, Any]:
-        """Each feature's mean over time or, in an open subchain, its total; and the law as periods then begin."""
+        """Each feature's mean over time or, in an open subchain, its total; and the x that solves x M = x."""
 
     @abstractmethod
     def evolve(self, start: Any, times: Any) -> Any:
         """By value or total, ascending time, and feature."""
 
     def folded_laws(self, law: Any, fold: Fold) -> Any:
-        """What `read_folded` needs of the law with which periods begin. For both, time is in the fold's ticks."""
+        """What `read_folded` needs of the distribution as periods begin. For both, time is in the fold's ticks."""
         return law
 
     def read_folded(self, laws: Any, fold: Fold, times: Any) -> Any:

@@ -1,4 +1,13 @@
-"""Copies of a chain that feed one another. Derivatives and count moments of a transient law are such copies.
+"""The augmented generator: copies of a chain that feed one another, for derivatives and moments of counts.
+
+If x' = x Q, its derivative d along a change dQ obeys d' = d Q + x dQ. So the pair is one linear system,
+
+    (x, d)' = (x, d) [[Q, dQ],
+                      [0,  Q]],
+
+and the methods for exp(tQ) serve it unchanged. Higher derivatives and moments of counts add more copies in the same
+way. Each copy's row vector is a *block*, and each matrix off the diagonal is a *coupling*. A shifted system is solved
+by forward substitution over the blocks, with the factors of Q alone.
 
 Van Loan, "Computing integrals involving the matrix exponential", IEEE Transactions on Automatic Control 23 (1978).
 """
@@ -20,7 +29,7 @@ from jaxrel.linalg.subchains.subchain import Subchain
 
 # A derivative loses a rounding at each jump within the time of a solve. Beyond each of these, it is refined once more.
 _REFINED_BEYOND = (1e6, 1e14)
-MOST_JUMPS = 1e23
+MOST_JUMPS = 1e23  # over which a derivative keeps its digits, with both refinements
 Blocks = list[Vectors]  # a row vector over the states for each copy
 Guard = Callable[[Flags, Callable[[], Any], Any], Any]  # `Engine.when` or `Engine.unless_idle`
 
@@ -117,13 +126,13 @@ class AugmentedGenerator:
                     products.append((solved[source], weights))
                 elif fed == target:
                     residual = residual + engine.contract(operator, Product.LEFT, solved[source], weights)
-            return factors.solve([residual + self._balance.net(engine, products)], True)[0]
+            return factors.solve([residual + self._net_flows.net(engine, products)], True)[0]
 
         return engine.repeat(len(_REFINED_BEYOND), refine, (0, solved[target]))[1]
 
     @cached_property
-    def _balance(self) -> Balance:
-        return Balance(self.subchain)
+    def _net_flows(self) -> NetFlows:
+        return NetFlows(self.subchain)
 
     def _fed(self, target: int, blocks: Blocks, total: Vectors) -> Vectors:
         for coupling, weights in self.couplings:
@@ -133,8 +142,14 @@ class AugmentedGenerator:
         return total
 
 
-class Balance:
-    """For a subchain that is written out."""
+class NetFlows:
+    """The net flow into each state, summed so that no probability is made or lost. It needs an explicit matrix.
+
+    A derivative is fed by flows in and out of each state that nearly cancel. Rounding a flow is as harmless as rounding
+    a rate. Rounding their sum makes probability from nothing at every jump, and that adds up over a long step. So the
+    sums are exact to twice the usual digits, by the extraction of Rump, Ogita and Oishi, "Accurate floating-point
+    summation part I", SIAM Journal on Scientific Computing 31 (2008). A step with them is about four times slower.
+    """
 
     def __init__(self, subchain: Subchain) -> None:
         assert isinstance(subchain.flows, Operator)

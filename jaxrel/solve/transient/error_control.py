@@ -1,12 +1,16 @@
-"""Keep what is read from a march accurate in relative terms, however small it is.
+"""Error control for the march: keep each *reading*, the mean of a feature at a time, accurate in relative terms.
 
-The error of a step has three parts. One is a small share of each state's probability: a chain moves probability without
-subtracting, so it stays the same share of every later reading. One is a smaller share of the probability before the
-step: it stays that share of an earlier reading, so it matters only to a reading that has since fallen. The rest is
-absolute, and may all end up in one reading.
+A norm of the error says nothing of a probability of 1e-20. So a step's error is split, state by state, in three parts:
 
-A step keeps the absolute part small beside the readings that it can see, and a `Ledger` adds it up. If a later reading
-is too small for what has been spent, the design starts again and is *strict*: it provides for the smallest reading.
+1. A small share of the state's probability. A chain moves probability without subtracting, so this stays the same
+   share of every later reading.
+2. A smaller share of its probability before the step. This stays that share of an earlier reading, so it matters only
+   to a reading that has since fallen.
+3. The rest, or *excess*. This is absolute, and may all end up in one reading.
+
+A step keeps its excess small beside the readings that it can see, and a `Ledger` adds the excesses up. If a later
+reading is too small to bear them, the design starts again and is *strict*: it provides for readings down to SMALLEST,
+which takes tens of steps in place of two or three. So a result's accuracy does not depend on what else is asked for.
 """
 
 from collections.abc import Sequence
@@ -21,7 +25,7 @@ from jaxrel.solve.transient.augmented import AugmentedGenerator, Blocks
 SMALLEST = 1e-30  # a measure keeps its digits down to here
 
 _PER_STEP = 4e-9  # the relative error of a step that is long beside the time so far
-_IN_ALL = 2e-7  # of a reading, from the steps before it
+_IN_ALL = 2e-7  # the relative error that a reading may have from all the steps before it
 _OF_EARLIER = 1e-2  # of the relative error, the share that may be relative to the past instead
 _LEAST_ELASTICITY = 1e-2  # the error of a smaller one is relative to this
 _FADED = 1e-3  # a survival that is heading below this is strict at once, which spares it a second start
@@ -48,6 +52,8 @@ class Errors(NamedTuple):
 
 
 class TimeStep(NamedTuple):
+    """What a step of either kind gives back."""
+
     blocks: Blocks
     read: Readings
     accurate: Flags
@@ -83,8 +89,12 @@ class Accuracy:
         return ~ledger.strict & (ledger.absolute[:, :1] > _IN_ALL * SMALLEST) & bool(len(self.watched))
 
 
-class Demand(NamedTuple):
-    """What is asked of one step."""
+class StepRequest(NamedTuple):
+    """What is asked of one step.
+
+    `offsets` has a row for each time that it serves, counted from its beginning. The blocks are advanced to the first.
+    For all of them the step gives the readout, and then its total over the step.
+    """
 
     accuracy: Accuracy
     ledger: Ledger
@@ -96,7 +106,7 @@ class Demand(NamedTuple):
     reported: Vectors  # which of the offsets are times that were asked for
     share: Scalars  # of the error of a long step
 
-    def judge(
+    def check(
         self, errors: Errors, blocks: Blocks, read: Readings, kept: Vectors | None = None, truncated: bool = False
     ) -> tuple[Flags, Ledger]:
         """Whether a step that gives these `blocks` and readings is accurate enough, and the ledger after it.
@@ -157,7 +167,7 @@ class Demand(NamedTuple):
         return by_copy[..., accuracy.watched, :] / accuracy.largest
 
     def _weights(self) -> Vectors:
-        """For each copy, the multiple of the law itself beside which its error is small."""
+        """For each copy, the multiple of the distribution itself beside which its error is small."""
         accuracy, xp = self.accuracy, self.accuracy.chain.engine.xp
         relative = self.sizes / xp.where(self.sizes[:, :1] > 0, self.sizes[:, :1], 1.0)
         slopes = _LEAST_ELASTICITY * xp.maximum(accuracy.changes, relative)
@@ -192,7 +202,7 @@ class Demand(NamedTuple):
 
 
 def tree_where(xp: Any, flags: Flags, new: Any, old: Any) -> Any:
-    """For each design, one or the other of two like nests of arrays."""
+    """`where` on two pytrees of the same structure: `new` for the designs that are flagged, and `old` for the rest."""
 
     def choose(x: Any, y: Any) -> Any:
         return xp.where(flags.reshape(len(flags), *[1] * (x.ndim - 2), -1), x, y)

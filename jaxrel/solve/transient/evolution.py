@@ -1,4 +1,12 @@
-"""Transient questions: what is read from coupled copies of a chain at given times, and in total up to them."""
+"""The transient task: p exp(tQ) R at given times t, with its integral from 0 to t, and their derivatives.
+
+Here p is the start, Q the generator and R the readout. In discrete time (I + Q)ᵗ replaces exp(tQ). The task is solved
+by `marching`; a small chain on which that fails is solved by `squaring`.
+
+Derivatives are forward sensitivities: the derivative of the distribution is one more *copy* of the chain, fed by the
+first (see `augmented`). They are marched beside it, so memory does not grow with the horizon. Reverse mode is served by
+forming the Jacobian.
+"""
 
 from __future__ import annotations
 
@@ -25,9 +33,9 @@ from jaxrel.solve.transient.uniformisation import most_terms
 
 MARCH_VECTORS = 16  # over the states, that a design holds for each copy
 
-_TURNS = 6000  # steps of a march, after which a design has not converged
+_MOST_STEPS = 6000  # steps of a march, after which a design has not converged
 _DENSE = 1200  # a chain with no more states than this, in all its copies, can be squared instead
-_TURNS_BEFORE_DENSE = 60  # for a discrete chain that may be periodic
+_STEPS_BEFORE_DENSE = 60  # after which a small discrete chain that is still periodic is squared
 _MOST_JUMPS_UNREFINED = 1e9  # over which a derivative keeps its digits without refinement
 
 
@@ -51,7 +59,7 @@ class Evolution(Task):
     relative: tuple[int, ...] = ()
     complemented: tuple[int, ...] = ()
     order: int = 0  # of the derivative
-    keeps_law: bool = False  # whether the law follows the features' values; there must be only one time
+    keeps_law: bool = False  # whether the distribution follows the features' values; there must be only one time
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
@@ -101,10 +109,10 @@ class Evolution(Task):
         xp, subchain, features = engine.xp, self.subchain, self._features
 
         dense = subchain.written_out and self.copies * subchain.size <= _DENSE and not self.keeps_law
-        turns = self.times + (_TURNS_BEFORE_DENSE if dense else _TURNS), self.times + _TURNS
+        most_steps = self.times + (_STEPS_BEFORE_DENSE if dense else _MOST_STEPS), self.times + _MOST_STEPS
         most_jumps = MOST_JUMPS if subchain.written_out else _MOST_JUMPS_UNREFINED
         wanted = chain.fastest * times[:, -1:] <= (most_jumps if self.order else np.inf)
-        results, laws = march(chain, Reader(engine, features), self._largest, blocks, times, turns, wanted)
+        results, laws = march(chain, Reader(engine, features), self._largest, blocks, times, most_steps, wanted)
         results = results.reshape(len(weights), -1, weights.shape[2])
         if dense:
 

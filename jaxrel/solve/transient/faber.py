@@ -1,7 +1,14 @@
-"""One step through time, as a series of vectors that serves several end times at once.
+"""A rational step, p exp(hQ), as a series of Faber polynomials in a resolvent of Q.
 
-`offsets` has a row for each of those times, counted from the step's beginning. The blocks are advanced to the first;
-for all of them the step gives the readout, and then its total over the step.
+With s = STRETCH, the resolvent Y = (I - hQ/s)⁻¹ maps every real decay rate of Q into (0, 1], and exp(hQ) = f(Y) for
+f(y) = exp(s (1 - 1/y)). Write f(y) = 1 + (y - 1) g(y), and expand g in the Faber polynomials Fₖ of an ellipse around
+(0, 1). Then
+
+    p exp(hQ) ≈ p + Σ cₖ p (Y - I) Fₖ(Y).
+
+A three-term recurrence gives each term by one solve with the same factors, and an FFT gives the cₖ. The same terms,
+with other coefficients, give the integral over the step and the values at times within it. docs/methods.md has the
+derivation.
 
 Polynomials in the resolvent are the restricted-denominator approximations of Moret and Novati, BIT 44 (2004).
 Faber coefficients by FFT follow Ellacott, Mathematics of Computation 40 (1983).
@@ -15,24 +22,28 @@ import numpy as np
 
 from jaxrel.linalg.arrays import Flags, Readings, Scalars, Vectors
 from jaxrel.solve.transient.augmented import AugmentedGenerator, Blocks, Guard, Reader
-from jaxrel.solve.transient.error_control import Demand, Errors, Ledger, TimeStep, tree_where
+from jaxrel.solve.transient.error_control import Errors, Ledger, StepRequest, TimeStep, tree_where
 
 STRETCH = 28.0  # a rational step is this many times the time constant of its resolvent
-ONLY_DECAYING = 1e-9  # a law whose shape changes less than this keeps its rate of decay
+ONLY_DECAYING = 1e-9  # a distribution whose shape changes less than this keeps its rate of decay
 
 _DEGREE = 58  # of the Faber series, beyond which its coefficients are rounding
 _SAMPLES = 64  # points on half the ellipse, from which an FFT gives the coefficients
 _DEAD = -45.0  # the logarithm of a decay after which a mode counts as gone
 _ROUNDING = 4e-15  # of a Faber series, beside its first term
-_SOLVES_IN_ERROR = 10  # what a series makes of the relative error of an iterative solve, beside its first term
+_SOLVES_IN_ERROR = 10  # times an iterative solve's usual relative error is what it adds, beside the first term
 _LEAST_SURVIVAL = 0.01  # of the decay that was taken out of a step; below it the survival has lost digits
-_FATNESS = 0.5  # 1 expands on the real axis, which complex eigenvalues upset, and 0 on the whole half-plane, slowly
+# The c of the map w + c / w. With 1 the series holds only for real eigenvalues; with 0 for all, but converges slowly.
+_JOUKOWSKI = 0.5
+# The sample points w on the unit circle, their images y on the ellipse, and the FFT's correction for their offset.
 _CIRCLE = np.exp(1j * np.pi * (np.arange(_SAMPLES) + 0.5) / _SAMPLES)
-_ELLIPSE = (1 + (_CIRCLE + _FATNESS / _CIRCLE) / (1 + _FATNESS)) / 2
+_ELLIPSE = (1 + (_CIRCLE + _JOUKOWSKI / _CIRCLE) / (1 + _JOUKOWSKI)) / 2
 _PHASES = np.exp(-0.5j * np.pi * np.arange(_SAMPLES) / _SAMPLES) / _SAMPLES
 
 
 class _Sums(NamedTuple):
+    """The partial sums of the series. A design is `going` while it needs more terms."""
+
     blocks: Blocks
     read: Readings
     norms: tuple[Vectors, Vectors]  # of the latest two terms
@@ -42,15 +53,15 @@ class _Sums(NamedTuple):
 
 
 def rational_step(
-    chain: AugmentedGenerator, read: Reader, demand: Demand, wanted: Flags, tolerance: Scalars
+    chain: AugmentedGenerator, read: Reader, request: StepRequest, wanted: Flags, tolerance: Scalars
 ) -> TimeStep:
     """Expand the step in Faber polynomials of the resolvent (I - Q h / STRETCH)⁻¹, for the designs that are `wanted`.
 
     The resolvent maps every decay rate into [0, 1], so the number of terms does not depend on how stiff the chain is.
     They are added until the coefficients that remain, times the latest terms, are within `tolerance` in the 1-norm and
-    meet the `demand` state by state.
+    meet the `request` state by state.
     """
-    engine, xp, blocks, offsets = chain.engine, chain.engine.xp, demand.blocks, demand.offsets
+    engine, xp, blocks, offsets = chain.engine, chain.engine.xp, request.blocks, request.offsets
     shift = STRETCH / offsets.max(axis=1, keepdims=True)
     factors = chain.solver.factorise(engine, chain.weights, shift)
     solved = chain.solve(factors, shift, blocks, engine.when)
@@ -60,9 +71,9 @@ def rational_step(
     remaining = xp.cumsum(abs(coefficients[::-1, :, 0]), axis=0)[::-1].max(axis=2, keepdims=True)
     decayed = xp.stack([kept, xp.ones_like(kept)], axis=1)[..., None, :]
     first = [engine.axpby(gain, x, -1.0, y) for x, y in zip(solved, blocks, strict=True)]
-    sizes = xp.maximum(demand.sizes, xp.maximum(chain.norms(blocks), changes := chain.norms(first)))
+    sizes = xp.maximum(request.sizes, xp.maximum(chain.norms(blocks), changes := chain.norms(first)))
     noise = _ROUNDING + _SOLVES_IN_ERROR * chain.solve_error
-    demand, rounded = demand._replace(sizes=sizes), noise * abs(read(first))
+    request, rounded = request._replace(sizes=sizes), noise * abs(read(first))
 
     def add(degree: Any, recurrence: tuple, terms: Sequence[Blocks], sums: _Sums) -> tuple:
         weights = xp.where(sums.going[:, None], coefficients[degree], 0.0)
@@ -75,7 +86,7 @@ def rational_step(
 
     def advance(guard: Guard | None, state: tuple) -> tuple:
         degree, before, term, sums = state
-        recurrence = 2 * (1 + _FATNESS) * gain, -1 - _FATNESS, -_FATNESS * ((degree > 1) * 1.0 + (degree == 2))
+        recurrence = 2 * (1 + _JOUKOWSKI) * gain, -1 - _JOUKOWSKI, -_JOUKOWSKI * ((degree > 1) * 1.0 + (degree == 2))
         return add(degree, recurrence, (chain.solve(factors, shift, term, guard), term, before), sums)
 
     def extend(state: tuple) -> tuple:
@@ -87,19 +98,19 @@ def rational_step(
         # One term alone may happen to fall on a root of its polynomial.
         close = sums.going & (tail * xp.maximum(*sums.norms) <= tolerance * scale).all(1, keepdims=True)
 
-        def judged() -> tuple[Flags, Ledger]:
+        def checked() -> tuple[Flags, Ledger]:
             in_reading = (tail * (abs(sums.latest[0]) + abs(sums.latest[1])) + rounded)[:, None, None]
             errors = Errors([tail, tail, noise], [term, before, first], in_reading, chain.solver.absolute_error)
-            met, ledger = demand.judge(errors, sums.blocks, sums.read * decayed, kept)
+            met, ledger = request.check(errors, sums.blocks, sums.read * decayed, kept)
             return sums.going & ~(close & met), tree_where(xp, close, ledger, sums.ledger)
 
-        going, ledger = engine.unless_idle(close, judged, (sums.going, sums.ledger))
+        going, ledger = engine.unless_idle(close, checked, (sums.going, sums.ledger))
         going = going & xp.isfinite(sums.norms[0]).all(axis=1, keepdims=True)
         return degree, before, term, sums._replace(going=going, ledger=ledger)
 
     start = read(blocks)[:, None, None] * constant[..., None, :]
     state = add(
-        0, (1.0, 0.0, 0.0), [first] * 3, _Sums(blocks, start, (changes,) * 2, (rounded,) * 2, wanted, demand.ledger)
+        0, (1.0, 0.0, 0.0), [first] * 3, _Sums(blocks, start, (changes,) * 2, (rounded,) * 2, wanted, request.ledger)
     )
     sums = engine.loop(lambda state: state[3].going.any() & (state[0] < _DEGREE), extend, state)[3]
     total, seen = [kept[:, :1] * block for block in sums.blocks], sums.read * decayed
@@ -109,11 +120,11 @@ def rational_step(
         # The error is relative to the decay that was taken out. The first feature is the survival itself.
         accurate &= (sums.read[:, 0, :, 0] >= _LEAST_SURVIVAL * start[:, 0, :, 0]).all(axis=1, keepdims=True)
 
-    # A law is at rest only if its rare states are too.
+    # A distribution is at rest only if its rare states are too.
     change = (changes / (sizes + 1e-300)).max(axis=1, keepdims=True)
     still = wanted & (change <= ONLY_DECAYING)
-    whole = demand._replace(share=chain.one)
-    still = engine.when(still, lambda: still & whole.judge(Errors([1.0], [first]), blocks, seen)[0], still)
+    whole = request._replace(share=chain.one)
+    still = engine.when(still, lambda: still & whole.check(Errors([1.0], [first]), blocks, seen)[0], still)
     return TimeStep(total, seen, accurate, sizes, xp.where(still, change, xp.where(finite, 1.0, np.nan)), sums.ledger)
 
 

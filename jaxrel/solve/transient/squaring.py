@@ -1,7 +1,8 @@
-"""One design of a small chain as a dense matrix, by repeated squaring.
+"""exp(tQ) and its integral for one design of a small chain, by scaling and squaring a dense matrix.
 
-Neither a period that never dies away nor any horizon troubles it. The law is made of sums and products of positive
-numbers alone, so each probability keeps its digits.
+Uniformisation gives the exponential E over a time with at most one jump on average, and its integral S. Each doubling
+of the time then takes (E, S) to (E², S + E S), so the cost grows only with log t, and a periodic chain is no harder
+than another. The distribution is made of sums and products of positive numbers, so each probability keeps its digits.
 """
 
 from collections.abc import Sequence
@@ -72,7 +73,7 @@ class Squaring:
         return self.powers(whole, step, unit * summed, laws, unit * totals @ self.readout)
 
     def exponential(self, generator: Any, length: Any) -> tuple[Any, Any]:
-        """From each state, the law after this length of time and the readout's totals until then."""
+        """From each state, the distribution after this length of time and the readout's totals until then."""
         xp = self.xp
         halvings = xp.maximum(xp.frexp(abs(generator).max() * length)[1], 0)
         unit = length * xp.ldexp(1.0, -halvings)
