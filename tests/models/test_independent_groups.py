@@ -15,7 +15,7 @@ from jaxrel.core.backends import unoptimised_options
 from jaxrel.core.errors import LimitError, Status
 from jaxrel.evaluate.drn import export
 from jaxrel.evaluate.structure import ComposedStructure
-from jaxrel.models.components import apart
+from jaxrel.models.components.chains import apart
 
 SURVIVAL = ["reliability", "unreliability", "hazard"]
 

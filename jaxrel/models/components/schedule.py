@@ -1,7 +1,8 @@
-"""The tests and overhauls of some groups, as whole multiples of one unit of time."""
+"""The appointments of some groups on one periodic calendar, as whole multiples of one unit of time."""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from jaxrel.chain.calendar import common_period
 from jaxrel.config.document.inputs import KeyPath
@@ -9,7 +10,19 @@ from jaxrel.config.fields.section import spell
 from jaxrel.core.errors import ConfigError, LimitError
 from jaxrel.core.symbolic import Number
 from jaxrel.core.symbolic.tape import operand
+from jaxrel.models.components.marking import Action, Place
 from jaxrel.models.components.plant import Plant
+from jaxrel.models.components.rules import Rules
+
+
+class Occasion(NamedTuple):
+    """The appointments of one action that fall together at each multiple of `interval`."""
+
+    name: str  # for people to read
+    interval: Number
+    action: Action
+    places: list[Place]
+    fee: Number
 
 
 class Schedule:
@@ -25,14 +38,33 @@ class Schedule:
             self._ticks = dict(zip(first_keys, ticks, strict=True))
             self._intervals = {self.ticks(interval): interval for interval in given.values()}
 
-    def ticks(self, interval: Number | None) -> int:
-        """The length of one of the groups' intervals; 0 for none."""
-        return 0 if interval is None else self._ticks[operand(interval)]
+    def ticks(self, interval: Number) -> int:
+        """The length of one of the groups' intervals."""
+        return self._ticks[operand(interval)]
 
     def interval(self, ticks: int) -> Number:
         """The time that these ticks take."""
         known = ticks if ticks in self._intervals else min(self._intervals)
         return self._intervals[known] * (ticks / known)
+
+
+def occasions_of(rules: Rules) -> list[Occasion]:
+    """The calendar of some groups. Occasions that fall together take place in this order."""
+    schedule, occasions = Schedule(rules.plant, [group.name for group in rules.groups]), []
+    for action in Action:
+        booked = [(schedule.ticks(one.interval), one) for one in rules.appointments if one.action is action]
+        intervals = {ticks for ticks, _ in booked}
+        # Tests that fall together must be one jump, or the first to reveal a failure would get the crew whatever its
+        # priority. So the rarest coincidence comes first and makes them all, and the others then find nothing.
+        together = action is Action.TEST
+        competing = together and (rules.crews or rules.stores)
+        for ticks in coincidences(intervals) if competing else sorted(intervals, reverse=together):
+            own = [one for every, one in booked if every == ticks]
+            due = [one for every, one in booked if ticks % every == 0] if together else own
+            name = " with ".join(spell(one.key) for one in own[:1] or due)
+            places, fee = list(dict.fromkeys(one.place for one in due)), sum((one.fee for one in own), 0.0)
+            occasions.append(Occasion(name, schedule.interval(ticks), action, places, fee))
+    return occasions
 
 
 def require_fixed_ratios(plant: Plant) -> None:

@@ -1,16 +1,21 @@
-"""A plant whose independent sets of groups are solved apart."""
+"""A plant whose independent sets of groups are solved apart.
+
+The joint distribution of independent chains is the product of theirs. So each set gets a small chain of its own, and
+the block diagram, as a structure function, combines the chances that their groups are down.
+"""
 
 import math
 from functools import partial
 
 from jaxrel.chain import Chain
-from jaxrel.chain.independent.composition import Composition, Joint, Part
+from jaxrel.chain.independent.composition import Composition, Joint
 from jaxrel.chain.independent.diagram import AtLeast, BlockUp
-from jaxrel.models.components.chains.joint import joint_chain
-from jaxrel.models.components.chains.size import count_states, independent_sets, require_buildable
+from jaxrel.models.components.chains.joint import joint_chain, part_chain
+from jaxrel.models.components.chains.size import count_states, require_buildable
 from jaxrel.models.components.diagram import Diagram, groups_in
 from jaxrel.models.components.plant import Plant
 from jaxrel.models.components.schedule import Schedule, has_common_period
+from jaxrel.models.components.sharing import independent_sets
 from jaxrel.models.parts.ratio import ratio
 
 JOINT_STATES = 1000  # up to which one chain is no slower than its parts, and gives first failure as well
@@ -46,7 +51,7 @@ def compose(plant: Plant) -> Composition:
     sets = sorted(independent_sets(plant), key=lambda names: min(map(rank.__getitem__, names)))
     for names in sets:
         require_buildable(plant, names)
-    parts = [_part(joint_chain(plant, names)) for names in sets]
+    parts = [part_chain(plant, names) for names in sets]
     blocks = {name: BlockUp(part, bit) for part, names in enumerate(sets) for bit, name in enumerate(names)}
 
     def formula(diagram: Diagram) -> BlockUp | AtLeast:
@@ -71,9 +76,3 @@ def compose(plant: Plant) -> Composition:
     for name in plant.group:
         outline.derive(f"importance.{name}", ratio, f"_both_down.{name}", "unavailability")
     return composition
-
-
-def _part(chain: Chain) -> Part:
-    patterns = {int(name.split(".")[1]): name for name in chain.gauges if name.startswith("_pattern.")}
-    changes = (name.split(".") for name in chain.events if name.startswith("_change."))
-    return Part(chain, patterns, {(int(words[1]), int(words[2])): ".".join(words) for words in changes})

@@ -1,4 +1,9 @@
-"""Which groups depend on each other, and how large their chain is. Nothing is built to find out."""
+"""An upper bound on the states of a plant's chain, found without building it.
+
+`conditions` finds the markings of each group alone. One with n tokens in a place whose clocks have m joint phases
+stands for C(n + m - 1, n) states, the multisets of those phases. The groups' counts are then convolved, keeping track
+of just what couples them: repairers at work, parts awaited, units failed, and groups that have stopped the plant.
+"""
 
 import math
 from collections import Counter
@@ -6,35 +11,23 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from jaxrel.chain.lumping import count_multisets
-from jaxrel.config import PhaseType
 from jaxrel.core import limits
 from jaxrel.core.errors import LimitError
-from jaxrel.core.symbolic.tape import operand
-from jaxrel.models.components.diagram import is_up
+from jaxrel.models.components.chains.conditions import conditions_of
+from jaxrel.models.components.chains.pools import phases_of
+from jaxrel.models.components.diagram import Diagram
+from jaxrel.models.components.marking import Place, Places
 from jaxrel.models.components.plant import Group, Plant
+from jaxrel.models.components.rules import GroupRules, StoreRules, users_of
+from jaxrel.models.components.sharing import independent_sets, sharing_sets
 
-_PATIENCE = 300_000  # steps of counting; past them a coarser bound is given
+__all__ = ["count_states", "independent_sets", "pool_orders", "require_buildable"]
+
+_PATIENCE = 300_000  # steps of the convolution; past them a coarser bound is given
+_HOPELESS = 1000  # times the limit; a count that has passed this is not worth refining,
+_SHORT_PATIENCE = 3000  # and gets only so many steps
 _ASTRONOMICAL = 10**300
 _NAMED = 6  # groups that a refusal lists
-
-
-def independent_sets(config: Plant) -> list[tuple[str, ...]]:
-    """Split the groups into sets that do not affect each other.
-
-    Args:
-        config: The plant.
-
-    Returns:
-        The groups that crews and stores join, in file order. `stop_when_down` and `max_failed` join them all.
-
-    Examples:
-        >>> from jaxrel.config import load_config
-        >>> independent_sets(load_config({"model": "components", "group": {"a": {}, "b": {}}}).sections)
-        [('a',), ('b',)]
-    """
-    if config.stop_when_down or config.max_failed is not None:
-        return [tuple(config.group)]
-    return _sharing(config, tuple(config.group))
 
 
 def count_states(config: Plant, groups: Sequence[str] | None = None, *, until_failure: bool = False) -> int:
@@ -78,17 +71,17 @@ def require_buildable(config: Plant, groups: Sequence[str], *, until_failure: bo
 
 def pool_orders(config: Plant, groups: Sequence[str]) -> list[int]:
     """The most phases that each of these groups' pools can have at once; of a crew's pools, only the largest."""
-    orders, by_crew = [], Counter[str]()
-    for group in map(config.group.__getitem__, groups):
-        orders.append(_multisets(_order(group.life) * _order(group.replace_at), group.running))
-        if group.crew is None:
-            orders.append(_multisets(_order(group.repair), group.units))
-        else:
-            jobs = _multisets(_order(group.repair), min(group.units, config.crew[group.crew].size))
-            by_crew[group.crew] = max(by_crew[group.crew], jobs)
-    for name, store in config.store.items():
-        if units := sum(config.group[group].units for group in groups if config.group[group].store == name):
-            orders.append(_multisets(store.lead_time.order, store.stock + units))
+    places, orders, by_crew = Places(), [], Counter[str]()
+    for name in groups:
+        GroupRules(config, name, places)
+    for name, users in users_of(config, "store", groups).items():
+        StoreRules(config, name, users, places)
+    for place in places:
+        order = _multisets(phases_of(place), place.most)
+        if place.crew is not None:
+            by_crew[place.crew] = max(by_crew[place.crew], order)
+        elif place.clocks:
+            orders.append(order)
     return [*orders, *by_crew.values()]
 
 
@@ -101,74 +94,68 @@ class _Tally(NamedTuple):
     stores: frozenset[tuple[str, int]] = frozenset()  # queued units
 
 
+class _Share(NamedTuple):
+    """What one group adds to a tally."""
+
+    failed: int
+    fatal: bool
+    busy: int
+    queued: int
+
+
 class _Census:
     """Counts states group by group, by dynamic programming. Without `phases` it counts macro-states."""
 
     def __init__(self, plant: Plant, groups: Sequence[str], until_failure: bool, phases: bool) -> None:
-        self.plant, self.until_failure = plant, until_failure
-        self.names = [name for joined in _sharing(plant, groups) for name in joined]
-        self.order = _order if phases else lambda time: 1
+        self.plant, self.until_failure, self.phases = plant, until_failure, phases
+        names = [name for joined in sharing_sets(plant, groups) for name in joined]
+        self.groups = [GroupRules(plant, name, Places()) for name in names]
+        self.crews = users_of(plant, "crew", names)
+        self.stores = {
+            name: StoreRules(plant, name, users, Places()) for name, users in users_of(plant, "store", names).items()
+        }
+        self.fatal = _single_points_of_failure(plant.diagram) if plant.stop_when_down or until_failure else set()
 
     def total(self) -> int:
+        all_shares = list(map(self._shares, self.groups))
+        hopeless = _HOPELESS * (limits.MAX_STATES if self.phases else limits.MAX_MACRO_STATES)
         tallies, steps = Counter({_Tally(): 1}), 0
-        for position, name in enumerate(self.names):
-            group, later = self.plant.group[name], [self.plant.group[other] for other in self.names[position + 1 :]]
-            if self._conditions(group) > _PATIENCE:
-                return self._coarse()
-            shares = self._shares(name)
-            steps += len(tallies) * len(shares)
-            if steps > _PATIENCE:
-                return self._coarse()
-            tallies = self._with_group(tallies, group, shares)
-            if group.crew is not None and all(other.crew != group.crew for other in later):
-                tallies = self._without_crew(tallies, group.crew)
-            if group.store is not None and all(other.store != group.store for other in later):
-                tallies = self._without_store(tallies, group.store)
+        for group, shares in zip(self.groups, all_shares, strict=True):
+            steps += len(tallies) * len(shares or ())
+            if shares is None or steps > (_SHORT_PATIENCE if tallies.total() > hopeless else _PATIENCE):
+                return self._coarse(all_shares)
+            keys = group.keys
+            tallies = self._with_group(tallies, keys, shares)
+            if keys.crew is not None and self.crews[keys.crew][-1] == group.name:
+                tallies = self._without_crew(tallies, keys.crew)
+            if keys.store is not None and self.stores[keys.store].users[-1] == group.name:
+                tallies = self._without_store(tallies, keys.store)
         return tallies.total() + self.until_failure
 
-    def _most_failed(self, group: Group) -> int:
-        return min(group.units, self.plant.max_failed or group.units) if _can_fail(group) else 0
+    def _order(self, place: Place) -> int:
+        return phases_of(place) if self.phases else 1
 
-    def _in_repair(self, group: Group, seen: int) -> range:
-        """How many of the units that are seen to have failed may be in repair."""
-        most = min(seen, seen if group.crew is None else self.plant.crew[group.crew].size) if group.repair else 0
-        competes = group.crew is not None and len(self.plant.served_by("crew", group.crew)) > 1
-        return range(0 if competes or group.store is not None else most, most + 1)
-
-    def _conditions(self, group: Group) -> int:
-        """A bound on the ways to divide a group into seen failures, hidden ones and repairs."""
-        most = self._most_failed(group)
-        return (most + 1) * (min(most, group.running) + 1 if _tests(group) else 1) * len(self._in_repair(group, most))
-
-    def _shares(self, name: str) -> Counter[tuple[int, int, int, int]]:
-        """A group's states by the units failed, whether that is fatal, the units in repair and those queued."""
-        plant, group = self.plant, self.plant.group[name]
-        stops = (plant.stop_when_down or self.until_failure) and not is_up(plant.diagram, {name})
-        most, tests, lives = self._most_failed(group), _tests(group), self._lives(group)
-        shares = Counter[tuple[int, int, int, int]]()
-        for seen in range(most + 1):
-            repairs = self._in_repair(group, seen)
-            for hidden in range(min(most - seen, group.running) + 1 if tests else 1):
-                sound = min(group.running, group.units - seen) - hidden
-                ways = _multisets(lives, sound) * _multisets(tests or 1, hidden)
-                failed, fatal = (seen + hidden) * (plant.max_failed is not None), stops and sound < group.needed
-                for busy in repairs:
-                    queued = seen - busy if group.store is not None else int(group.crew is not None and seen > busy)
-                    key = failed, fatal, busy * (group.crew is not None), queued
-                    shares[key] += ways * _multisets(self.order(group.repair), busy)
+    def _shares(self, group: GroupRules) -> Counter[_Share] | None:
+        """A group's states by what they add to a tally, or None if they are too many to list."""
+        if (conditions := conditions_of(self.plant, group.name)) is None:
+            return None
+        orders = [self._order(place) for place in group.places if place.clocks]
+        has_crew, has_store = group.keys.crew is not None, group.keys.store is not None
+        limited, fatal, shares = self.plant.max_failed is not None, group.name in self.fatal, Counter[_Share]()
+        for (timed, failed, down, busy, backlog), markings in conditions.items():
+            queued = backlog if has_store else int(has_crew and backlog > 0)
+            share = _Share(failed * limited, fatal and down, busy * has_crew, queued)
+            shares[share] += markings * math.prod(map(_multisets, orders, timed))
         return shares
 
-    def _lives(self, group: Group) -> int:
-        return self.order(group.life) * self.order(group.replace_at)
-
-    def _with_group(self, tallies: Counter[_Tally], group: Group, shares: Counter) -> Counter[_Tally]:
+    def _with_group(self, tallies: Counter[_Tally], group: Group, shares: Counter[_Share]) -> Counter[_Tally]:
         grown = Counter[_Tally]()
         for tally, count in tallies.items():
             for after, ways in self._extended(tally, group, shares):
                 grown[after] += count * ways
         return grown
 
-    def _extended(self, tally: _Tally, group: Group, shares: Counter) -> Iterator[tuple[_Tally, int]]:
+    def _extended(self, tally: _Tally, group: Group, shares: Counter[_Share]) -> Iterator[tuple[_Tally, int]]:
         most_failed, most_fatal = self.plant.max_failed or 0, 0 if self.until_failure else 1
         for (failed, fatal, busy, queued), ways in shares.items():
             if tally.failed + failed > most_failed or tally.fatal + fatal > most_fatal:
@@ -196,55 +183,39 @@ class _Census:
 
     def _without_store(self, tallies: Counter[_Tally], name: str) -> Counter[_Tally]:
         """Close a store's account: its stock and a part for each queued unit may be on order."""
-        closed, store = Counter[_Tally](), self.plant.store[name]
-        order = self.order(store.lead_time)
-        only_parts_delay = all(self.plant.group[user].crew is None for user in self.plant.served_by("store", name))
+        closed, store = Counter[_Tally](), self.stores[name]
+        order = self._order(store.on_order)
+        only_parts_delay = all(self.plant.group[user].crew is None for user in store.users)
         for tally, count in tallies.items():
             stores = dict(tally.stores)
             queued = stores.pop(name)
             all_on_order = queued and only_parts_delay
-            ways = _multisets(order if all_on_order else order + 1, store.stock + queued)
+            ways = _multisets(order if all_on_order else order + 1, store.keys.stock + queued)
             closed[tally._replace(stores=frozenset(stores.items()))] += count * ways
         return closed
 
-    def _coarse(self) -> int:
-        """Each group and each store at its largest, whatever the others do."""
-        total, groups = 1, [self.plant.group[name] for name in self.names]
-        for group in groups:
-            most = self._most_failed(group)
-            repairs = _multisets(self.order(group.repair), self._in_repair(group, most)[-1])
-            total *= self._conditions(group) * _multisets(_tests(group) or 1, min(most, group.running))
-            total *= _multisets(self._lives(group), group.running) * repairs
-        for name, store in self.plant.store.items():
-            if queued := sum(group.units for group in groups if group.store == name):
-                total *= _multisets(self.order(store.lead_time) + 1, store.stock + queued)
-        return total
+    def _coarse(self, all_shares: list[Counter[_Share] | None]) -> int:
+        """The product of the counts of each group and each store, whatever the others do."""
+        counts = [
+            # In a group that was not explored, any unit may be in any phase of any place.
+            _multisets(sum(map(self._order, group.places)), group.keys.units) if shares is None else shares.total()
+            for group, shares in zip(self.groups, all_shares, strict=True)
+        ]
+        counts += [_multisets(self._order(store.on_order) + 1, store.on_order.most) for store in self.stores.values()]
+        return math.prod(counts) + self.until_failure
 
 
-def _sharing(plant: Plant, groups: Sequence[str]) -> list[tuple[str, ...]]:
-    joined = {name: {name} for name in groups}
-    for kind in ("crew", "store"):
-        for shared in getattr(plant, kind):
-            merged = set().union(*(joined[name] for name in plant.served_by(kind, shared) if name in joined))
-            joined |= dict.fromkeys(merged, merged)
-    return list(dict.fromkeys(tuple(filter(joined[name].__contains__, groups)) for name in groups))
-
-
-def _order(time: PhaseType | None) -> int:
-    return time.order if time else 1
+def _single_points_of_failure(diagram: Diagram) -> set[str]:
+    """The groups that alone take the system down."""
+    if isinstance(diagram, str):
+        return {diagram}
+    inputs_lost = Counter(name for block in diagram.inputs for name in _single_points_of_failure(block))
+    return {name for name, lost in inputs_lost.items() if len(diagram.inputs) - lost < diagram.needed}
 
 
 def _multisets(conditions: int, size: int) -> int:
     # With both above 500 the count is over 10^299, and working it out could take minutes.
     return count_multisets(conditions, size) if min(conditions, size) <= 500 else _ASTRONOMICAL
-
-
-def _tests(group: Group) -> int:
-    return len({operand(mode.test_every) for mode in group.mode if mode.test_every is not None})
-
-
-def _can_fail(group: Group) -> bool:
-    return bool(group.life or group.mode or group.running < group.units)
 
 
 def _rounded(count: int) -> str:
@@ -259,7 +230,7 @@ def _advice(plant: Plant, groups: Sequence[str], many_phases: bool, many_counts:
     if many_phases:
         aged = any(plant.group[name].replace_at for name in groups)
         advice.append("give their times fewer phases" + ", or use overhaul_every in place of replace_at" * aged)
-    if groups[1:] and len(_sharing(plant, groups)) == 1:
+    if groups[1:] and len(sharing_sets(plant, groups)) == 1:
         advice.append("give groups crews and stores of their own")
     elif groups[1:] and plant.stop_when_down:
         advice.append("drop stop_when_down")

@@ -1,0 +1,53 @@
+"""What is measured and paid in a plant, as functions of its markings and events. No solver is assumed."""
+
+from collections.abc import Iterator
+from typing import Final
+
+from jaxrel.core.symbolic import Number
+from jaxrel.models.components.marking import Marking
+from jaxrel.models.components.rules import Rules
+
+EDGE: Final = "at_max_failed"  # the gauge of the states in which `max_failed` leaves a failure out
+
+
+class Readouts:
+    """The gauges, events and money of some groups with their crews and stores. The system's own are not among them."""
+
+    def __init__(self, rules: Rules) -> None:
+        self._rules, plant = rules, rules.plant
+        self.gauge_names = [
+            *(f"down.{group.name}" for group in rules.groups),
+            *(f"busy.{name}" for name in rules.crews),
+            *(f"stockout.{name}" for name in rules.stores),
+            *[EDGE] * (plant.max_failed is not None),
+        ]
+        self.event_costs: dict[str, Number] = {}
+        for group in rules.groups:
+            self.event_costs[group.repair_event] = group.keys.per_repair
+            if group.age_limit:
+                self.event_costs[group.replacement_event] = group.keys.per_replacement
+        self.event_costs |= {store.order_event: store.keys.per_part for store in rules.stores.values()}
+        clocks = [clock for group in rules.groups for clock in (group.life, group.repair) if clock]
+        clocks += [store.lead_time for store in rules.stores.values()]
+        self.mean_times = {clock.name: clock.time.mean for clock in clocks}
+        upkeep = sum(group.keys.upkeep * group.keys.units for group in rules.groups)
+        self.fixed_cost = upkeep + sum(plant.crew[name].wage * plant.crew[name].size for name in rules.crews)
+
+    def gauges(self, counts: Marking) -> Iterator[tuple[str, float]]:
+        """The gauges that are not 0 in a marking, except `EDGE`, which `Rules.left_out` decides."""
+        rules = self._rules
+        for group in rules.groups:
+            if group.is_down(counts):
+                yield f"down.{group.name}", 1.0
+        for name, served in rules.crews.items():
+            if busy := sum([group.busy(counts) for group in served]):
+                yield f"busy.{name}", busy / rules.plant.crew[name].size
+        for name, store in rules.stores.items():
+            if not rules.shelf(counts, store):
+                yield f"stockout.{name}", 1.0
+
+    def running_costs(self, counts: Marking) -> Iterator[Number]:
+        """What is paid for each unit of time in a marking, beside `fixed_cost`."""
+        for store in self._rules.stores.values():
+            if parts := self._rules.shelf(counts, store):
+                yield parts * store.keys.holding
