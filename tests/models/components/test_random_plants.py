@@ -13,7 +13,9 @@ import jaxrel
 from jaxrel.chain import matrices
 from jaxrel.config.fields.values import Scope
 from jaxrel.config.matching import Matching, validate
-from jaxrel.models.components import ComponentsConfig, count_states, independent_sets, joint_chain
+from jaxrel.config.registry import find_model
+from jaxrel.models.components import count_states, independent_sets, joint_chain
+from jaxrel.models.components.chains.joint import part_chain
 
 SEEDS = range(40)
 MOST_STATES = 200
@@ -84,7 +86,7 @@ def case(seed):
         config, is_up = random_plant(draw)
         aged = [name for name, group in config["group"].items() if "replace_at" in group]
         stand_ins = tuple((f"group.{name}.replace_at", 2) for name in aged)
-        plant = validate(ComponentsConfig, config, Scope(), Matching(stand_ins=stand_ins)).sections
+        plant = validate(find_model("components"), config, Scope(), Matching(stand_ins=stand_ins)).sections
         if len(config["group"]) < min(1 + seed % 4, 2) or not 8 < count_states(plant) < MOST_STATES:
             continue
         if dense := (enumerated := Enumerated(config, is_up)).dense(MOST_STATES):
@@ -144,12 +146,11 @@ def test_patterns_give_the_system_and_sets_give_their_own_groups(seed):
     expected, names = solve(dense), list(plant.group)
 
     def up(mask):
-        return enumerated.is_up({name for bit, name in enumerate(names) if int(mask) >> bit & 1})
+        return enumerated.is_up({name for bit, name in enumerate(names) if mask >> bit & 1})
 
-    chain = joint_chain(plant, names)
-    working = [name for name in chain.gauges if name.startswith("_pattern") and up(name.split(".")[1])]
-    changes = [name.split(".") for name in chain.events if name.startswith("_change")]
-    outages = [f"_change.{before}.{after}_rate" for _, before, after in changes if up(before) and not up(after)]
+    chain, patterns, changes = part_chain(plant, tuple(names))
+    working = [gauge for mask, gauge in patterns.items() if up(mask)]
+    outages = [f"{event}_rate" for (before, after), event in changes.items() if up(before) and not up(after)]
     found = solve(written_out(chain, working + outages, enumerated.intervals()))
     assert sum(found[name][0] for name in working) == pytest.approx(expected["availability"][0])
     assert sum(found[name][0] for name in outages) == pytest.approx(expected["outage_rate"][0])

@@ -119,10 +119,10 @@ class _Census:
     def total(self) -> int:
         all_shares = list(map(self._shares, self.groups))
         hopeless = _HOPELESS * (limits.MAX_STATES if self.phases else limits.MAX_MACRO_STATES)
-        tallies, steps = Counter({_Tally(): 1}), 0
+        least, tallies, steps = self._at_least(all_shares), Counter({_Tally(): 1}), 0
         for group, shares in zip(self.groups, all_shares, strict=True):
             steps += len(tallies) * len(shares or ())
-            if shares is None or steps > (_SHORT_PATIENCE if tallies.total() > hopeless else _PATIENCE):
+            if shares is None or steps > (_SHORT_PATIENCE if max(least, tallies.total()) > hopeless else _PATIENCE):
                 return self._coarse(all_shares)
             keys = group.keys
             tallies = self._with_group(tallies, keys, shares)
@@ -131,6 +131,13 @@ class _Census:
             if keys.store is not None and self.stores[keys.store].users[-1] == group.name:
                 tallies = self._without_store(tallies, keys.store)
         return tallies.total() + self.until_failure
+
+    def _at_least(self, all_shares: list[Counter[_Share] | None]) -> int:
+        """A rough lower bound: without `max_failed`, any set of the groups can have a failure that is not fatal."""
+        if self.plant.max_failed is not None:
+            return 1
+        harmless = (sum(ways for share, ways in shares.items() if not share.fatal) for shares in all_shares if shares)
+        return 2 ** sum(states > 1 for states in harmless)
 
     def _order(self, place: Place) -> int:
         return phases_of(place) if self.phases else 1
