@@ -1,7 +1,12 @@
-"""The common period of a chain's occasions, and their jumps as terms of the chain.
+"""Periodic events at fixed times, such as proof tests, in a continuous-time Markov chain.
 
-Each jump becomes a move at the rate at which its occasion recurs. That *averaged* chain has the right states and
-readouts. The rate is a node of its own, so the exact solve can take the jumps out again and make them at their times.
+An *occasion* recurs at each multiple of its interval T, and multiplies the distribution by a stochastic matrix J of
+*jumps*. Between occasions the distribution follows the generator Q. If the intervals are commensurate, the process is
+periodic, and its period is their least common multiple.
+
+All this is stored as one *averaged* chain, with the generator Q + (J - I) / T summed over the occasions, which has the
+right states, gauges and events. Each 1 / T is a node of its own on the tape of expressions, so a solver can tell the
+jumps from Q again and make them at their true times.
 """
 
 import math
@@ -23,12 +28,12 @@ _FINEST_TICK = 10_000  # parts of the shortest interval, in which those of other
 
 
 class Timetable(NamedTuple):
-    """One period, as spans that each end with some occasions."""
+    """One period of the calendar, cut into *spans*: stretches of time that each end with one or more occasions."""
 
     period: Number
     units: int  # the period's length, in the longest unit that measures all the intervals
     intervals: tuple[int, ...]  # in those units
-    ends: np.ndarray  # likewise
+    ends: np.ndarray  # of the spans, likewise
     frequencies: tuple[int, ...]  # for each occasion, the node whose value is 1 over its interval
 
     @property
@@ -99,7 +104,7 @@ def common_period(ratios: Sequence[float], place: str) -> tuple[tuple[int, ...],
 
 
 def add_calendar(chain: Chain, tape: Tape) -> Timetable | None:
-    """Make the chain the averaged one."""
+    """Add each jump as a move at the rate 1 / T, which gives the averaged chain, and lay out one period."""
     if not chain.occasions:
         return None
     _refuse_runs_that_depend_on_the_date(chain)

@@ -1,4 +1,9 @@
-"""Make sure that a description is a Markov chain, for models whose configs do not guarantee it."""
+"""Check that a user's description is a Markov chain.
+
+The initial distribution must be a probability vector, the off-diagonal rates must not be negative, and the rows of each
+matrix of probabilities must sum to at most 1. Constant entries are checked at once. An entry that depends on the inputs
+becomes a condition on the tape of expressions, and is checked for each design.
+"""
 
 from collections.abc import Iterator
 

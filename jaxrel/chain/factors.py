@@ -1,4 +1,10 @@
-"""Turn what a model says of each phase into the sparse factors of a Kronecker product."""
+"""The factors of the Kronecker product that one move adds to a generator.
+
+Independent phase-type times that run together have as their joint phase the tuple of their phases. The block of a move
+is then rate * F1 (x) F2 (x) ..., with one factor for each time. For a time with initial vector alpha, sub-generator S
+and exit vector s, the factor is the identity if it keeps its phase, S if it changes phase, s if it ends, alpha if it
+begins, s alpha if it ends and the next begins, and a column of ones if it is abandoned.
+"""
 
 from collections.abc import Hashable, Mapping
 from enum import Enum
@@ -45,6 +51,7 @@ class KroneckerFactors:
     def of_move(
         self, here: Mapping[str, Array], there: Mapping[str, Array], rate: Number, given: Mapping[str, Any]
     ) -> tuple[Sparse, ...]:
+        """The rate, then a factor for each time in the source (`here`) or the target (`there`). See `Chain.move`."""
         for name, value in given.items():
             if name not in here and value is not FRESH:
                 raise ValueError(f"'{name}' is not one of its phases ({', '.join(here) or 'it has none'})")
@@ -61,6 +68,7 @@ class KroneckerFactors:
 
 
 def _convert(name: str, given: Any, size: int, law: Array | None) -> Sparse:
+    """One time's factor. `size` is its order in the source, or 0; `law` its initial vector in the target, or None."""
     if given is None and size and law is not None:
         given = Sparse.identity(size)
     elif given is None or given is FRESH:

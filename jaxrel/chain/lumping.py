@@ -1,4 +1,4 @@
-"""Exact lumping of identical units that move independently.
+"""Exact (strong) lumping of identical units that move independently, by their symmetry.
 
 Such units are exchangeable, so it is enough to know how many are in each condition: a *multiset* of conditions. With
 9 conditions, 6 units make 3,003 multisets instead of 531,441 ordered lists. A model holds the multiset as one phase,
@@ -31,6 +31,7 @@ _ENOUGH_TO_FORECAST = 20_000  # entries; the growth of fewer says little
 
 
 def count_multisets(conditions: int, size: int) -> int:
+    """The ways to put `size` like units into so many conditions."""
     return math.comb(conditions + size - 1, size)
 
 
@@ -44,7 +45,10 @@ class _Size(NamedTuple):
 
 
 class Multisets:
-    """Numbers the multisets of each size over this many conditions. `place` is what a refusal blames."""
+    """Ranks the multisets of each size over this many conditions, in colexicographic order.
+
+    `place` is the key of the config that an error names if the matrices grow too large.
+    """
 
     def __init__(self, conditions: int, place: str = "the lumped units") -> None:
         self.conditions, self.place = conditions, place

@@ -1,8 +1,12 @@
-"""A coherent structure function as a decision diagram, with a level for each independent part.
+"""The structure function of a coherent system, as an ordered multi-valued decision diagram.
 
-A part is in one of several *patterns*: a mask of which of its blocks are down. The diagram is the multi-valued form of
-Bryant's (IEEE Transactions on Computers 35, 1986). It is walked by *pairs* of nodes, for the chance that one is up and
-the other down, so that no probability is ever the difference of two others.
+The system has independent *parts*, each with one or more blocks of the reliability block diagram. A part's *pattern* is
+the bit mask of its blocks that are down. The diagram has a level for each part, and is built by Shannon expansion: a
+node is what remains of the function once the patterns above it are known, and has a child for each pattern of its own
+part (Bryant, IEEE Transactions on Computers 35, 1986). The chance of a node is the mean of its children's.
+
+Importances and the frequency of outages need P(f is up and g is down) for two nodes f and g. As a difference of two
+probabilities that would lose its digits. So the same recursion runs on *pairs* of nodes, and only ever adds.
 """
 
 from __future__ import annotations
@@ -94,6 +98,8 @@ def _nodes(formula: Formula, patterns: Sequence[Sequence[int]]) -> tuple[int, li
 
 
 def _given(formulas: dict[Formula, int], part: int, mask: int) -> list[Formula]:
+    """The cofactors: what remains of each formula once this part has this pattern."""
+
     @cache
     def rest(formula: Formula) -> Formula:
         if isinstance(formula, bool):
@@ -110,6 +116,7 @@ def _given(formulas: dict[Formula, int], part: int, mask: int) -> list[Formula]:
 
 
 def _pair(known: dict[tuple[int, int], int], up: int, down: int) -> int:
+    """The number of the event that the node `up` is up while the node `down` is down."""
     return IMPOSSIBLE if up in (down, DOWN) or down == UP else known.setdefault((up, down), len(known))
 
 

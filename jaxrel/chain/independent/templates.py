@@ -1,6 +1,8 @@
-"""Chains that differ only in their numbers, as one chain whose inputs are those numbers.
+"""Chains that differ only in their numbers, as one parametric chain whose inputs are those numbers.
 
-They then share a plan and are solved as a batch, so that fifty parts cost the compiler no more than one.
+Two chains have the same *shape* if their Kronecker terms have the same positions and sparsity patterns. The chains of
+one shape are the *members* of a *template*. They share one symbolic analysis and one compiled program, and are solved
+as a batch, so that fifty parts cost the compiler no more than one.
 """
 
 import copy
@@ -40,6 +42,7 @@ class _Numbers(NamedTuple):
 
 
 def templates(parts: Sequence[Part]) -> list[Template]:
+    """One template for each shape among the parts' chains."""
     chains = [part.chain for part in parts]
     numbers, alike = list(map(_numbers, chains)), defaultdict(list)
     for index, own in enumerate(numbers):
@@ -85,6 +88,7 @@ def _numbers(chain: Chain) -> _Numbers:
 
 
 def _template(members: list[int], first: Chain, numbers: list[_Numbers]) -> Template:
+    """The first member's chain, with each number that differs among the members scaled by an input."""
     factors, costs, tape = numbers[0].factors, numbers[0].costs, Tape()
     ratios = np.array([own.coefficients for own in numbers]) / numbers[0].coefficients
     nodes = np.array([own.nodes for own in numbers])
