@@ -38,7 +38,7 @@ class Pool:
     def __init__(self, place: Place) -> None:
         times, order = [clock.time for clock in place.clocks], phases_of(place)
         self.name, self.has_phases = place.name, order > 1
-        self._initial = as_array(reduce(np.outer, [time.initial for time in times], np.ones(1)).ravel())
+        self._initial = as_array(reduce(lambda a, b: np.outer(a, b).ravel(), [time.initial for time in times]))
         kept = [Sparse.identity(time.order) for time in times]
         dropped = [matrix.row_sums() for matrix in kept]
         advances = [_kronecker(kept, at, Sparse.of(time.moves)) for at, time in enumerate(times)]
