@@ -7,7 +7,7 @@ from typing import Any
 import numba
 from numba.core import event
 
-from jaxrel.core.compiling.cache import KernelCache
+from jaxrel.core.compiling.cache import cache_on_disk
 from jaxrel.core.progress import doing
 
 
@@ -15,8 +15,7 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, release the GIL, and keep the machine code on disk if there is anywhere to keep it."""
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}  # no kernel is passed as a value
     dispatcher = numba.njit(**options)(function)
-    with contextlib.suppress(RuntimeError, OSError):
-        dispatcher._cache = KernelCache(function)
+    cache_on_disk(dispatcher, function)
     return dispatcher
 
 

@@ -1,4 +1,7 @@
-"""Numba's cache of machine code, made safe against upgrades, damaged files and disks that cannot be written."""
+"""Numba's cache of machine code, made safe against upgrades, damaged files and disks that cannot be written.
+
+All use of Numba's private interfaces is here. `tests/core/test_private_interfaces.py` checks each.
+"""
 
 import contextlib
 import pickle
@@ -9,6 +12,12 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.serialize import dumps
 
 from jaxrel.core.compiling.sources import constants, field_names, kernel_sources
+
+
+def cache_on_disk(dispatcher: Any, function: Any) -> None:
+    """Give a function's dispatcher a `KernelCache`, if there is a folder that can be written."""
+    with contextlib.suppress(RuntimeError, OSError):
+        dispatcher._cache = KernelCache(function)
 
 
 class KernelCache(FunctionCache):
