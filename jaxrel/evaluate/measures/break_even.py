@@ -45,9 +45,9 @@ def _search(design: Design) -> jax.Array:
     readout = bound.readout(solver, ["profit_rate"])
     largest = np.zeros(len(readout.nodes))
     np.maximum.at(largest, readout.operator.matrix.nodes, abs(readout.operator.matrix.coefficients))
-    bound = (largest * abs(design.values(readout.nodes))).sum()
+    largest_rate = (largest * abs(design.values(readout.nodes))).sum()
     long_run = design.sojourn(solver, readout)[0]
-    soonest = design.numbers([bound.chain.initial_cost])[0] / bound
+    soonest = design.numbers([bound.chain.initial_cost])[0] / largest_rate
     span = jnp.array(_POINTS - 1.0) if discrete else jnp.where((soonest > 0) & (soonest < jnp.inf), 2 * soonest, 1.0)
 
     def look(search: _Search) -> _Search:
@@ -61,7 +61,7 @@ def _search(design: Design) -> jax.Array:
         width, rise = times[after] - times[before], profit[after] - profit[before]
         share = 0.0 if discrete else jnp.where(rise > 0, jnp.clip(profit[after] / rise, 0, 1), 0.0)
         close = crossed & (width <= (1.0 if discrete else 1e-6 * times[after]))
-        settled = (abs(found["profit_rate"] - long_run) <= 1e-10 * bound).all() & (long_run <= 0)
+        settled = (abs(found["profit_rate"] - long_run) <= 1e-10 * largest_rate).all() & (long_run <= 0)
         never = ~crossed & (settled | (search.end > _HORIZON * span / _POINTS))
         answer = jnp.select(
             [jnp.isnan(profit[0]), close, never], [jnp.nan, times[after] - share * width, jnp.inf], -1.0
