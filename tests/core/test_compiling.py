@@ -1,7 +1,6 @@
 """The cache of machine code never runs an old kernel, and never stops a command."""
 
 import errno
-import functools
 import importlib
 import sys
 
@@ -51,7 +50,7 @@ def package(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr(config, "CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setattr(cache, "kernel_sources", functools.partial(sources.kernel_sources.__wrapped__, tmp_path))
+    monkeypatch.setattr(cache, "kernel_sources", lambda _: sources.kernel_sources.__wrapped__(tmp_path))
     return Package(tmp_path)
 
 

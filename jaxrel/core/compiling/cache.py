@@ -11,7 +11,7 @@ from typing import Any
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.serialize import dumps
 
-from jaxrel.core.compiling.sources import constants, field_names, kernel_sources
+from jaxrel.core.compiling.sources import constants, field_names, kernel_sources, package_of
 
 
 def cache_on_disk(dispatcher: Any, function: Any) -> None:
@@ -25,7 +25,7 @@ class KernelCache(FunctionCache):
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)
-        stamp = self._impl.locator.get_source_stamp(), kernel_sources()
+        stamp = self._impl.locator.get_source_stamp(), kernel_sources(package_of(function))
         self._cache_file = _Files(self._cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:

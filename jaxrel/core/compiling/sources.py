@@ -15,10 +15,15 @@ _PACKAGE = Path(__file__).parents[2]
 _COMPILES = (b" numba", b" jaxrel.core.compiling", b" jaxrel.linalg.jit")  # imports by which a file of kernels is known
 
 
+def package_of(function: FunctionType) -> Path:
+    """Return the folder of jaxrel that holds a kernel, such as linalg. No kernel calls one in another."""
+    return _PACKAGE / [*function.__module__.split("."), ""][1]
+
+
 @functools.cache
-def kernel_sources(package: Path = _PACKAGE) -> str:
-    """Return a hash of every file that holds compiled code. A kernel has the code of those it calls built in."""
-    texts = (path.read_bytes() for path in sorted(package.rglob("*.py")))
+def kernel_sources(package: Path) -> str:
+    """Return a hash of a package's files of compiled code. A kernel has the code of those it calls built in."""
+    texts = (path.read_bytes() for path in sorted({*package.rglob("*.py"), *Path(__file__).parent.glob("*.py")}))
     return hashlib.sha256(b"\0".join(text for text in texts if any(mark in text for mark in _COMPILES))).hexdigest()
 
 
