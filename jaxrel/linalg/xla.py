@@ -106,3 +106,14 @@ def _scattered_sums(starts: np.ndarray, terms: Callable[[np.ndarray], jax.Array]
 
 def _rows(values: jax.Array, index: np.ndarray) -> jax.Array:
     return values[0] if len(values) == 1 else take(values, index.astype(np.int32))
+
+
+def device_table(table: np.ndarray) -> jax.Array:
+    """The table as an array of the program that is being traced. Indices take 32 bits where they fit.
+
+    `solve.program` turns each large one into an argument, and equal tables into the same argument.
+    """
+    bounds = np.iinfo(np.int32)
+    if table.dtype == np.int64 and bounds.min <= table.min(initial=0) and table.max(initial=0) <= bounds.max:
+        table = table.astype(np.int32)
+    return jnp.asarray(table)

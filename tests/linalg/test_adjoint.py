@@ -95,7 +95,7 @@ def elasticities(values, jacobian, names):
     [("cpu", jax.jacrev, 1), ("cpu", jax.jacfwd, 1), ("xla", jax.jacrev, 1), ("xla", jax.jacrev, 4)],
 )
 def test_elasticities_hold_for_every_design_of_a_batch(backend, mode, side, monkeypatch):
-    monkeypatch.setattr("jaxrel.linalg.direct.device.plan.tile_side", lambda plan: side)
+    monkeypatch.setattr("jaxrel.linalg.direct.device.tile_side", lambda plan: side)
     system = load(backend)
 
     def measures(values):
@@ -114,8 +114,8 @@ def test_elasticities_hold_on_the_host():
 @pytest.mark.parametrize("constants", [("_NEVER_A_PROGRAM", "_ALWAYS_A_PROGRAM"), ("_WORTH_TILING", "_LONG_SUM")])
 def test_elasticities_hold_on_factors_from_panels_and_from_tiles(name, constants, monkeypatch):
     for constant in constants:
-        monkeypatch.setattr(f"jaxrel.linalg.direct.layout.{constant}", 0)
-    monkeypatch.setattr("jaxrel.linalg.direct.layout.prefers_panels", lambda *_: True)
+        monkeypatch.setattr(f"jaxrel.linalg.direct.cpu.{constant}", 0)
+    monkeypatch.setattr("jaxrel.linalg.direct.cpu.prefers_panels", lambda *_: True)
     system, points = load("cpu"), dict(zip(INPUTS, POINTS.T, strict=True))
     values, slopes = jax.vmap(jax.value_and_grad(lambda point: system.stationary(point, [name])[name]))(points)
     found = elasticities({name: values}, {name: slopes}, [name])
@@ -123,7 +123,7 @@ def test_elasticities_hold_on_factors_from_panels_and_from_tiles(name, constants
 
 
 def test_ordinary_and_rare_chains_with_one_basin_take_no_reverse_sweep(monkeypatch):
-    monkeypatch.setattr("jaxrel.linalg.direct.layout.reverse_program", None)
+    monkeypatch.setattr("jaxrel.linalg.direct.cpu.reverse_program", None)
     system = jaxrel.load("configs/pumps.toml", {"life": 1e4})
     names, lives = ["mean_time_to_failure", "unavailability"], np.array([90.0, 1e4, 1e5])
     slopes = jax.vmap(jax.jacrev(lambda life: system.stationary({"life": life}, names)))(lives)

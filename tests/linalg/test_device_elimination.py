@@ -6,8 +6,8 @@ import pytest
 from small_chains import table
 
 from jaxrel.linalg.cpu.lanes import LANES
-from jaxrel.linalg.direct.device import plan as planning
-from jaxrel.linalg.direct.device import schedule
+from jaxrel.linalg.direct import device as planning
+from jaxrel.linalg.direct import schedule
 from jaxrel.linalg.xla import XlaEngine
 
 SIZE = 23

@@ -93,10 +93,8 @@ def test_a_design_does_not_depend_on_its_neighbours():
 def test_thin_chains_are_eliminated_and_wide_ones_are_swept_without_a_whole_ordering(monkeypatch):
     batch = Workload(1000, lambda work: work.sojourn)
     assert isinstance(jaxrel.load("configs/vacation_sweep.toml").prepare(["a"]).solver().for_batch(batch), DirectSolver)
-    sizes, order = [], jaxrel.linalg.direct.plan.ordering._order
-    monkeypatch.setattr(
-        "jaxrel.linalg.direct.plan.ordering._order", lambda *given: sizes.append(given[0]) or order(*given)
-    )
+    sizes, order = [], jaxrel.linalg.direct.ordering._order
+    monkeypatch.setattr("jaxrel.linalg.direct.ordering._order", lambda *given: sizes.append(given[0]) or order(*given))
     assert isinstance(parts(14).prepare(["failure"]).solver().for_batch(batch), GaussSeidelSolver)
     assert max(sizes) < 2**14 / 3
 
@@ -111,7 +109,7 @@ def test_the_direct_solver_is_refused_where_it_does_not_fit(monkeypatch):
 
 def test_a_sweep_gives_a_status_to_a_design_whose_gradient_fails(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxrel.linalg.iterative.gauss_seidel.VALUE_TOLERANCE", -1.0)
-    monkeypatch.setattr("jaxrel.linalg.iterative.multilevel.levels._VALUE_TOLERANCE", -1.0)
+    monkeypatch.setattr("jaxrel.linalg.iterative.multilevel._VALUE_TOLERANCE", -1.0)
     study = {"sweep.grid.failure": [0.1], "sweep.gradients": ["unavailability"]}
     jaxrel.sweep(parts(3, "iterative").config, tmp_path / "out.h5", overrides=study, progress=False)
     with jaxrel.open_results(tmp_path / "out.h5") as results:

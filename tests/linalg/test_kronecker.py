@@ -10,7 +10,7 @@ import jaxrel
 from jaxrel import Status
 from jaxrel.config import Count, ModelConfig, Rate
 from jaxrel.core import limits
-from jaxrel.linalg.kronecker import krylov
+from jaxrel.linalg.kronecker import gmres
 
 
 @pytest.fixture
@@ -178,7 +178,7 @@ def test_second_derivatives_agree_with_elimination(monkeypatch):
 
 
 def test_a_solve_that_is_cut_short_gets_a_status(in_factors, monkeypatch):
-    monkeypatch.setattr(krylov, "_CYCLES", 0)
+    monkeypatch.setattr(gmres, "_CYCLES", 0)
     system = ladder(states=400, birth=1.0, death=1.0)
     found = jax.vmap(lambda birth: system.evaluate({"birth": birth}, ["top"]))(np.array([1.0, -1.0]))
     assert found.status.tolist() == [Status.NOT_CONVERGED, Status.INVALID]

@@ -104,7 +104,7 @@ def test_random_basins_at_random_scales_agree_with_elimination(seed):
 
 
 def test_a_design_whose_cycles_stall_has_a_status(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxrel.linalg.iterative.multilevel.levels._ELIMINATED", 2)
-    monkeypatch.setattr("jaxrel.linalg.iterative.multilevel.levels._DAMPING", 1e-3)
+    monkeypatch.setattr("jaxrel.linalg.iterative.multilevel._ELIMINATED", 2)
+    monkeypatch.setattr("jaxrel.linalg.iterative.multilevel._DAMPING", 1e-3)
     found = load_parts(tmp_path, *CHAINS["dependent"]).evaluate({"constants.pace": 1e-9}, ["unavailability"])
     assert found.status == Status.NOT_CONVERGED and np.isnan(found.stationary["unavailability"])

@@ -9,18 +9,17 @@ from small_chains import long_run, random_table, table
 import jaxrel
 from jaxrel.core.symbolic import Sparse
 from jaxrel.linalg.cpu.lanes import LANES, aligned
-from jaxrel.linalg.direct import kernels, layout
+from jaxrel.linalg.direct import cpu, kernels
+from jaxrel.linalg.direct.elimination import Absorption, plan_elimination, prefers_panels
 from jaxrel.linalg.direct.panels import PanelElimination
-from jaxrel.linalg.direct.plan.cost import prefers_panels
-from jaxrel.linalg.direct.plan.elimination import Absorption, plan_elimination
 from jaxrel.linalg.direct.scalar import ScalarFactors
 
 
 @pytest.fixture
 def panels_only(monkeypatch):
-    monkeypatch.setattr(layout, "_ALWAYS_A_PROGRAM", 0)
-    monkeypatch.setattr(layout, "_NEVER_A_PROGRAM", 0)
-    monkeypatch.setattr(layout, "prefers_panels", lambda *_: True)
+    monkeypatch.setattr(cpu, "_ALWAYS_A_PROGRAM", 0)
+    monkeypatch.setattr(cpu, "_NEVER_A_PROGRAM", 0)
+    monkeypatch.setattr(cpu, "prefers_panels", lambda *_: True)
 
 
 def random_plan(size, density):

@@ -7,9 +7,9 @@ from small_chains import long_run, random_table, table
 
 import jaxrel
 from jaxrel.linalg import devices
-from jaxrel.linalg.direct.device.plan import DevicePlan, device_plan
-from jaxrel.linalg.direct.plan import ordering
-from jaxrel.linalg.direct.plan.elimination import Absorption
+from jaxrel.linalg.direct import ordering
+from jaxrel.linalg.direct.device import DevicePlan, device_plan
+from jaxrel.linalg.direct.elimination import Absorption
 
 
 def plan_of(inputs):
@@ -54,7 +54,7 @@ def test_ordering_by_lists_gives_what_bits_do(monkeypatch):
 
 @pytest.mark.parametrize("backend", ["cpu", "xla"])
 def test_a_dense_chain_in_tiles_and_in_slices(backend, monkeypatch):
-    monkeypatch.setattr("jaxrel.linalg.direct.device.cost._MOST_TERMS", 20_000)
+    monkeypatch.setattr("jaxrel.linalg.direct.device._MOST_TERMS", 20_000)
     monkeypatch.setattr(devices, "_UNSTATED_MEMORY", 400_000)
     rates = random_table(0, size=70)["rates"]
     system, entries = table(rates, backend=backend), np.linspace(0, 2, 5)

@@ -7,9 +7,9 @@ from small_chains import long_run, random_table, table
 
 import jaxrel
 from jaxrel.linalg.cpu.engine import CpuEngine
-from jaxrel.linalg.direct import kernels, layout
-from jaxrel.linalg.direct.plan.elimination import Absorption
-from jaxrel.linalg.direct.plan.tiling import tile_program
+from jaxrel.linalg.direct import cpu, kernels
+from jaxrel.linalg.direct.elimination import Absorption
+from jaxrel.linalg.direct.program import tile_program
 
 
 def plan_of(case, inputs):
@@ -28,10 +28,10 @@ def entries(laid, method=None):
 @pytest.mark.parametrize("absorption", Absorption)
 @pytest.mark.parametrize("case", ["pumps", "vacation_sweep", "k_out_of_n_no_pm"])
 def test_tiles_give_every_entry_that_the_rows_do(case, absorption, monkeypatch):
-    monkeypatch.setattr(layout, "_WORTH_TILING", 0)
-    monkeypatch.setattr(layout, "_LONG_SUM", 0)
+    monkeypatch.setattr(cpu, "_WORTH_TILING", 0)
+    monkeypatch.setattr(cpu, "_LONG_SUM", 0)
     plan = plan_of(case, ["life" if case == "pumps" else "shock.fatal"])
-    expected, tiled = entries(layout.FactorLayout(plan, absorption, False)), layout.FactorLayout(plan, absorption, True)
+    expected, tiled = entries(cpu.FactorLayout(plan, absorption, False)), cpu.FactorLayout(plan, absorption, True)
     np.testing.assert_allclose(entries(tiled), expected, rtol=1e-12, atol=1e-300)
 
     program, (starts, short, _, *rest), *others = tiled.method  # a large store needs wider indices
@@ -50,8 +50,8 @@ def test_tiles_load_less_and_lose_no_term():
 
 
 def test_a_dense_chain_in_tiles_matches_a_dense_solve(monkeypatch):
-    monkeypatch.setattr(layout, "_WORTH_TILING", 0)
-    monkeypatch.setattr(layout, "_LONG_SUM", 0)
+    monkeypatch.setattr(cpu, "_WORTH_TILING", 0)
+    monkeypatch.setattr(cpu, "_LONG_SUM", 0)
     rates = random_table(0, size=70)["rates"]
     system, varied = table(rates), np.linspace(0, 2, 9)
     found = jax.vmap(lambda rate: system.stationary({"rates[1,2]": rate}, ["in1"])["in1"])(varied)

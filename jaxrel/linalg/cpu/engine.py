@@ -9,8 +9,8 @@ import numpy as np
 from jaxrel.core.symbolic.segments import spans
 from jaxrel.linalg.arrays import Scalars, Vectors
 from jaxrel.linalg.cpu import kernels, uniformisation
-from jaxrel.linalg.cpu.jump_layout import jump_layout
 from jaxrel.linalg.cpu.lanes import LANES, aligned
+from jaxrel.linalg.cpu.uniformisation import jump_layout
 from jaxrel.linalg.engine import HostControl, JumpMatrix, PartialSum, jump_by_jump
 from jaxrel.linalg.operators import Linear, Operator, Product
 

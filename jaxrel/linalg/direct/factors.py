@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from jaxrel.linalg.arrays import Flags, Vectors
-from jaxrel.linalg.direct.plan.elimination import Direction
+from jaxrel.linalg.direct.elimination import Direction
 from jaxrel.linalg.engine import Engine, ones
 from jaxrel.linalg.operators import Product
 from jaxrel.linalg.solver import LEAK, NEGLIGIBLE

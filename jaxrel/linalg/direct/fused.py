@@ -11,11 +11,11 @@ from jaxrel.linalg.arrays import ByDesign, Indices, Scalars, Vectors
 from jaxrel.linalg.cpu.engine import CpuEngine
 from jaxrel.linalg.cpu.kernels import contract, dot
 from jaxrel.linalg.cpu.lanes import LANES, aligned, broadcast, load, store, unless_below, where_below
+from jaxrel.linalg.direct.cpu import NO_METHOD, ReverseLayout, layout_of
+from jaxrel.linalg.direct.elimination import Absorption, Direction, Elimination
 from jaxrel.linalg.direct.factors import ROOT, ROUNDING
 from jaxrel.linalg.direct.kernels import factorise, gather, guarded_substitute, reverse, substitute
-from jaxrel.linalg.direct.layout import NO_METHOD, ReverseLayout, layout_of
 from jaxrel.linalg.direct.panels import PanelElimination
-from jaxrel.linalg.direct.plan.elimination import Absorption, Direction, Elimination
 from jaxrel.linalg.jit import inlined, kernel
 from jaxrel.linalg.operators import Operator, Product
 from jaxrel.linalg.solver import LEAK

@@ -7,8 +7,8 @@ import numpy as np
 from jaxrel.linalg.arrays import Indices, Reals, RunStarts, Vectors
 from jaxrel.linalg.cpu.kernels import sum_of_products
 from jaxrel.linalg.cpu.lanes import broadcast, load, load_at, magnitude, store, unless_below
-from jaxrel.linalg.direct.plan.program import INVERT
-from jaxrel.linalg.direct.plan.reversal import Seed
+from jaxrel.linalg.direct.elimination import Seed
+from jaxrel.linalg.direct.program import INVERT
 from jaxrel.linalg.jit import fragment, kernel
 
 _1, _2, _3, _4 = np.arange(1, 5, dtype=np.uint64)  # unsigned indices spare Numba its test for negative ones

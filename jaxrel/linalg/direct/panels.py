@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxrel.linalg.arrays import ByDesign, Indices, Reals, Vectors
 from jaxrel.linalg.cpu.lanes import LANES, aligned, broadcast, load, store
-from jaxrel.linalg.direct.plan.elimination import Elimination
-from jaxrel.linalg.direct.plan.panels import END, OFFSET, OUTER, OWN, Panels, entry_places
-from jaxrel.linalg.direct.plan.program import RowTerms
+from jaxrel.linalg.direct.elimination import Elimination
+from jaxrel.linalg.direct.program import RowTerms
+from jaxrel.linalg.direct.symbolic import END, OFFSET, OUTER, OWN, Panels, entry_places
 from jaxrel.linalg.jit import fragment, kernel
 
 _1 = np.uint64(1)  # unsigned indices spare Numba its test for negative ones

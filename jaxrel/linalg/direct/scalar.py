@@ -9,9 +9,9 @@ from jaxrel.linalg.arrays import ByDesign, Reals, Vectors
 from jaxrel.linalg.cpu.engine import CpuEngine
 from jaxrel.linalg.cpu.lanes import LANES, aligned, to_lanes
 from jaxrel.linalg.direct.cpu import CpuFactors
+from jaxrel.linalg.direct.elimination import Direction, Elimination
 from jaxrel.linalg.direct.factors import DirectFactors
-from jaxrel.linalg.direct.plan.elimination import Direction, Elimination
-from jaxrel.linalg.direct.plan.fill import Fill
+from jaxrel.linalg.direct.symbolic import Fill
 from jaxrel.linalg.jit import kernel
 
 

@@ -13,14 +13,18 @@ from jaxrel.linalg.arrays import ByDesign, Indices, Reals, Scalars, Vectors
 from jaxrel.linalg.cpu.engine import CpuEngine
 from jaxrel.linalg.cpu.lanes import LANES
 from jaxrel.linalg.direct import fused
-from jaxrel.linalg.direct.cpu import CpuFactors
-from jaxrel.linalg.direct.device.cost import device_work, numbers_held
-from jaxrel.linalg.direct.device.factors import XlaFactors
-from jaxrel.linalg.direct.device.plan import device_plan
-from jaxrel.linalg.direct.layout import designs_in, layout_of
-from jaxrel.linalg.direct.plan.anchor import likely_state
-from jaxrel.linalg.direct.plan.cost import FEW_DESIGNS, prefers_panels, resolve_time, sojourn_time
-from jaxrel.linalg.direct.plan.elimination import Absorption, Elimination, plan_elimination
+from jaxrel.linalg.direct.cpu import CpuFactors, designs_in, layout_of
+from jaxrel.linalg.direct.device import XlaFactors, device_plan, device_work, numbers_held
+from jaxrel.linalg.direct.elimination import (
+    FEW_DESIGNS,
+    Absorption,
+    Elimination,
+    plan_elimination,
+    prefers_panels,
+    resolve_time,
+    sojourn_time,
+)
+from jaxrel.linalg.direct.ordering import likely_state
 from jaxrel.linalg.direct.scalar import ScalarFactors
 from jaxrel.linalg.engine import Engine
 from jaxrel.linalg.operators import Operator

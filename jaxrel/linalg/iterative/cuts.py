@@ -13,8 +13,7 @@ import numpy as np
 from jaxrel.linalg.arrays import Indices, Scalars
 from jaxrel.linalg.cpu.lanes import LANES, broadcast, load, load_at, magnitude, store, where_below
 from jaxrel.linalg.iterative.partition import BlockKind, Partition
-from jaxrel.linalg.iterative.times import FLOOR
-from jaxrel.linalg.iterative.workspace import Workspace, gathered
+from jaxrel.linalg.iterative.passes import FLOOR, Workspace, gathered
 from jaxrel.linalg.jit import compiled, kernel
 
 _ROUNDING = 1.2e-16  # of a state's flows: what its computed residual may have missed

@@ -9,10 +9,9 @@ import numpy as np
 from jaxrel.linalg.adjoint import CANCELLATION
 from jaxrel.linalg.arrays import Flags, Scalars, Vectors
 from jaxrel.linalg.engine import Engine, ones
-from jaxrel.linalg.iterative.multilevel.graphs import Graphs
-from jaxrel.linalg.iterative.multilevel.restarted import RestartedChain
+from jaxrel.linalg.iterative.multilevel import Graphs, RestartedChain
 from jaxrel.linalg.iterative.partition import Partition
-from jaxrel.linalg.iterative.values import BIAS, LIMIT, TOTAL
+from jaxrel.linalg.iterative.passes import BIAS, LIMIT, TOTAL
 from jaxrel.linalg.operators import Product
 from jaxrel.linalg.solver import NEGLIGIBLE
 from jaxrel.linalg.subchains.sparse import SparseSubchain

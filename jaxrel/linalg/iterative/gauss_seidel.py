@@ -13,17 +13,14 @@ from jaxrel.linalg.arrays import Flags, Scalars, Vectors
 from jaxrel.linalg.cpu.engine import CpuEngine
 from jaxrel.linalg.cpu.lanes import LANES, aligned
 from jaxrel.linalg.engine import Engine
-from jaxrel.linalg.iterative import extrapolation, progress
+from jaxrel.linalg.iterative import anderson
 from jaxrel.linalg.iterative.aggregation import coarse_shape
 from jaxrel.linalg.iterative.cuts import SpanningTree, estimate_error, widest_tree
-from jaxrel.linalg.iterative.device.colouring import MOST_STAGES, Colouring
-from jaxrel.linalg.iterative.device.factors import DeviceSweeps
+from jaxrel.linalg.iterative.device import MOST_STAGES, Colouring, DeviceSweeps
 from jaxrel.linalg.iterative.factors import TOLERANCE, VALUE_AIM, VALUE_TOLERANCE, SweptFactors
-from jaxrel.linalg.iterative.multilevel.graphs import HostGraphs
+from jaxrel.linalg.iterative.multilevel import HostGraphs
 from jaxrel.linalg.iterative.partition import Partition, depth_of, partition
-from jaxrel.linalg.iterative.times import solve_times
-from jaxrel.linalg.iterative.values import solve_values
-from jaxrel.linalg.iterative.workspace import Workspace, set_rates
+from jaxrel.linalg.iterative.passes import PROGRESS_ROWS, STALLED, Workspace, set_rates, solve_times, solve_values
 from jaxrel.linalg.solver import LEAK, SWEPT_ERROR, DeviceWork, Factors, Memory, Solver, Work
 from jaxrel.linalg.subchains.sparse import SparseSubchain
 
@@ -31,8 +28,8 @@ _AIMS = (1e-11, 1e-13, 2e-15)  # relative changes at which the sweeps stop to be
 _USUAL_SWEEPS = 50  # beside one for each move of the chain's depth
 _PATIENCE = 250  # sweeps, beside the chain's depth, in which the change must fall tenfold
 _PER_STATE = 4  # what a sweep spends on a state, in multiply-adds
-_VECTORS = extrapolation.MEMORY + 8  # those of a `Workspace`, and the three of `solve_values`
-_DEVICE_VECTORS = extrapolation.MEMORY + 16  # that a device holds at once
+_VECTORS = anderson.MEMORY + 8  # those of a `Workspace`, and the three of `solve_values`
+_DEVICE_VECTORS = anderson.MEMORY + 16  # that a device holds at once
 _DEVICE_SWEEPS = 60  # of a solve and its check, beside those for the chain's depth
 _DIFFUSION = 10  # moves; a chain that is k times as deep takes about k² sweeps more
 _SWEEP_LAUNCHES, _SWEEP_VECTORS = 50, 12  # a sweep's kernels, and the vectors that it moves beside its gathers
@@ -121,7 +118,7 @@ class _Sweeps(SweptFactors):
         self._swept = np.zeros((len(weights), 1, LANES), bool)
         size = solver.subchain.size
         store = engine.workspace(solver, (len(weights), _VECTORS, size + 1, LANES), lambda values: None)
-        self.spare, self.groups, mixture = store[0, -3:], [], extrapolation.Mixture.empty()
+        self.spare, self.groups, mixture = store[0, -3:], [], anderson.Mixture.empty()
         for group, (exits, stays, inflow, times, *_) in enumerate(store):
             work = Workspace(
                 rates=aligned((len(self.plan.weights), LANES)),
@@ -133,7 +130,7 @@ class _Sweeps(SweptFactors):
                 current=store[0, 4],
                 history=store[0, 5:-3],
                 mixture=mixture,
-                progress=np.zeros((progress.ROWS, LANES)),
+                progress=np.zeros((PROGRESS_ROWS, LANES)),
                 coarse=aligned(coarse_shape(self.plan)),
             )
             set_rates(self.plan, weights[group], work)
@@ -165,7 +162,7 @@ class _Sweeps(SweptFactors):
                 if kept is not None:  # so that no design depends on its neighbours
                     work.times[:, settled], work.inflow[:, settled] = kept
                 settled |= self._checked(work, pending)
-                pending &= ~settled & (work.progress[progress.STALLED] == 0)
+                pending &= ~settled & (work.progress[STALLED] == 0)
                 if not pending.any():
                     break
                 kept = work.times[:, settled], work.inflow[:, settled]
@@ -194,5 +191,5 @@ class _Sweeps(SweptFactors):
         for group, work in enumerate(self.groups):
             solve_values(self.plan, work, reward[group], values, self.spare[1:], mode, VALUE_AIM, self.patience)
             np.take(values, self.plan.positions, axis=0, out=out[group], mode="clip")
-            out[group][:, work.progress[progress.STALLED] > VALUE_TOLERANCE] = np.nan
+            out[group][:, work.progress[STALLED] > VALUE_TOLERANCE] = np.nan
         return out

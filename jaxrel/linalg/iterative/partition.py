@@ -8,7 +8,7 @@ import numpy as np
 from jaxrel.core.symbolic import Sparse
 from jaxrel.linalg.arrays import Indices, Reals, RunStarts
 from jaxrel.linalg.cpu.kernels import packed
-from jaxrel.linalg.direct.plan.regrouping import regroup
+from jaxrel.linalg.direct.program import regroup
 from jaxrel.linalg.jit import compiled
 from jaxrel.linalg.operators import runs
 

@@ -1,23 +1,52 @@
-"""GMRES with Jacobi scaling, for second and higher derivatives. Its residual is checked in absolute terms only."""
+"""Restarted GMRES (Saad and Schultz, 1986), as every solve in factors uses it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from jaxrel.chain.matrices import count_entries
-from jaxrel.linalg.arrays import Scalars, Vectors
+from jaxrel.linalg.arrays import Reals, Scalars, Vectors
 from jaxrel.linalg.engine import Engine
-from jaxrel.linalg.kronecker import krylov
 from jaxrel.linalg.kronecker.products import OneDesignEngine, column, contract
 from jaxrel.linalg.operators import Operator, Product
 from jaxrel.linalg.solver import LEAK, Factors, Memory, Solver, Work
 from jaxrel.linalg.subchains.subchain import Subchain
 
+_BASIS_BYTES, _LENGTHS = 1 << 29, (30, 200)  # the room for a Krylov basis, and its fewest and most vectors
+_CYCLES = 60  # restarts after which a solve has failed
+_PATIENCE = 4  # restarts in which the error must halve
+
 _AIM, _ROUNDING = 1e-14, 1e-15  # the residual to stop at: beside the right-hand side, and beside the solution
 _ACCEPTED = 1e-9  # the residual beside the right-hand side, and the gap between long runs found from two starts
-_CYCLES = 30  # restarts after which a solve has failed
+_JACOBI_CYCLES = 30  # restarts after which a solve has failed
 _PRODUCTS = 4096  # what a solve is taken to cost
+
+
+def basis_length(size: int) -> int:
+    return int(np.clip(_BASIS_BYTES // 8 // size, *_LENGTHS))
+
+
+def correction(apply: Callable[[Reals], Reals], residual: Reals, gain: float) -> Reals:
+    """One cycle towards `apply(x) = residual`. It ends early if it has cut the residual to the share `gain`."""
+    from scipy.sparse.linalg import LinearOperator, gmres  # slow to import
+
+    size, scale = len(residual), abs(residual).max()  # the squares of a rare measure's residual would underflow
+    matrix = LinearOperator((size, size), apply, dtype=float)
+    return scale * gmres(matrix, residual / scale, rtol=gain, restart=basis_length(size), maxiter=1)[0]
+
+
+class Restarts:
+    """Says whether another cycle is worth its work."""
+
+    def __init__(self) -> None:
+        self._best, self._count, self._deadline = np.inf, 0, _PATIENCE
+
+    def go_on(self, error: float) -> bool:
+        self._count += 1
+        if error < self._best / 2:
+            self._best, self._deadline = error, self._count + _PATIENCE
+        return bool(np.isfinite(error)) and self._count < self._deadline and self._count <= _CYCLES
 
 
 class GmresSolver(Solver):
@@ -31,7 +60,7 @@ class GmresSolver(Solver):
 
     @property
     def memory(self) -> Memory:
-        return Memory(krylov.basis_length(self.subchain.size) * self.subchain.size, 0)
+        return Memory(basis_length(self.subchain.size) * self.subchain.size, 0)
 
     def host_engine(self, repeated: bool) -> Engine:
         return OneDesignEngine()
@@ -140,12 +169,12 @@ class _Iteration:
 
         wanted, solution = within * given / outer, guess * inner
         need, before = np.linalg.norm(wanted, order), np.float64(np.inf)
-        for _ in range(_CYCLES):
+        for _ in range(_JACOBI_CYCLES):
             residual = wanted - times(solution)
             error, found = np.linalg.norm(residual, order), np.linalg.norm(solution, order)
             aim = _AIM * need + _ROUNDING * found if need else _AIM * found
             if not aim < error < 0.9 * before:
                 break
-            correction = krylov.correction(times, residual, max(aim / error / 2, _AIM))
-            solution, before = solution + correction, np.float64(error)
+            step = correction(times, residual, max(aim / error / 2, _AIM))
+            solution, before = solution + step, np.float64(error)
         return solution / inner if error <= (_ACCEPTED * need if need else 1000 * aim) else solution * np.nan

@@ -1,17 +1,14 @@
-"""The order in which states are eliminated: greedily, for little fill, on the unsymmetric graph.
-
-The cost is that of Markowitz, Management Science 3 (1957); counting the fill is scheme 3 of Tinney and Walker (1967).
-"""
+"""Sets of states as words of 64 bits."""
 
 import heapq
 from typing import Any
 
 import numpy as np
+from numba import types
 
 from jaxrel.core import limits
 from jaxrel.linalg.arrays import Indices
-from jaxrel.linalg.direct.plan.bits import lowest, ones_in
-from jaxrel.linalg.jit import compiled, kernel
+from jaxrel.linalg.jit import compiled, inlined, intrinsic, kernel
 
 _BIT_MATRIX = 12_000  # states; with no more than this left, rows of bits are quicker than lists, and small enough
 _WORTH_COUNTING = 10_000  # the largest Markowitz cost at which a pivot's fill is counted exactly
@@ -19,6 +16,17 @@ _FIRST_TRIAL = 1300  # states
 _MOST_SAVED = 1.5  # a quick order seldom takes more than this many times the work of a thorough one
 _GROWTH = 1 / 3  # the work for each entry grows as this power of the states, or faster: 1/2 on a grid, 1 on a lattice
 _1, _6, _63 = np.uint64(1), np.uint64(6), np.uint64(63)
+
+
+@intrinsic
+def ones_in(_: Any, word: Any) -> Any:
+    return types.int64(types.uint64), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
+
+
+@inlined
+def lowest(word: np.uint64) -> int:
+    """The place of the lowest bit that is set."""
+    return ones_in(~word & (word - np.uint64(1)))
 
 
 def elimination_order(
@@ -225,3 +233,27 @@ def _merge(rows: np.ndarray, state: int, pivot: int) -> int:
         row[other >> 6] ^= bit
         count -= bit != 0
     return count
+
+
+def likely_state(sources: np.ndarray, targets: np.ndarray, rates: np.ndarray, start: np.ndarray) -> int:
+    """Guess where the chain spends its time. If that state comes last, a gradient seldom needs the reverse sweep.
+
+    A target beyond the states is the end of the run.
+    """
+    leaving = np.bincount(sources, rates, len(start))
+    leaving = np.where(leaving > 0, leaving, 1e-6 * leaving[leaving > 0].min(initial=1.0))
+    starts = np.searchsorted(sources, np.arange(len(start) + 1))
+    return int(np.argmax(_visits(starts, targets, rates / leaving[sources], np.append(start, 0.0)) / leaving))
+
+
+@compiled
+def _visits(starts: np.ndarray, targets: np.ndarray, chances: np.ndarray, waiting: np.ndarray) -> np.ndarray:
+    size, visits = len(waiting) - 1, np.zeros(len(waiting) - 1)
+    for sweep in range(40):
+        for place in range(size):
+            state = size - 1 - place if sweep % 2 else place
+            mass, waiting[state] = waiting[state], 0.0
+            visits[state] += mass
+            for edge in range(starts[state], starts[state + 1]):
+                waiting[targets[edge]] += mass * chances[edge]
+    return visits

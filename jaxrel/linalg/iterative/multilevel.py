@@ -1,21 +1,19 @@
-"""The levels of aggregates of one design, and the cycles over them. They are written once for both back ends.
-
-Each state joins the one to which most of its flow goes, and then each such aggregate does likewise, level by level. So
-a set of states that is seldom left is one aggregate at some level, whatever the time scales are. A cycle relaxes the
-balance of each level in turn, and solves the last by GTH elimination (Horton and Leutenegger, "A multi-level solution
-algorithm for steady-state Markov chains", 1994). A level sees only the moves between its aggregates, so their flows are
-not lost in the rounding of the far larger ones within.
-"""
+"""What aggregation needs of a back end, for a graph that differs between designs. Vectors are of one design."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from jaxrel.linalg.arrays import Indices, Reals
 from jaxrel.linalg.engine import Carry, Engine
-from jaxrel.linalg.iterative.multilevel.cycles import Cycle, settle
-from jaxrel.linalg.iterative.multilevel.graphs import Graphs
+from jaxrel.linalg.iterative.anderson import MEMORY, RIDGE
+from jaxrel.linalg.iterative.partition import Partition
+from jaxrel.linalg.iterative.passes import SETTLED
+from jaxrel.linalg.solver import FOREVER
+from jaxrel.linalg.subchains.sparse import SparseSubchain
+
+_PATIENCE = 30  # cycles in which the error must fall tenfold
 
 _ELIMINATED = 128  # the most aggregates of the last level
 _STEPS, _DAMPING = 40, 0.85  # of Jacobi's method, on each level; undamped, it can oscillate for ever
@@ -25,6 +23,88 @@ _VALUE_AIM, _VALUE_TOLERANCE = 1e-11, 1e-8  # the values' residual, weighted by 
 _FLOOR = 1e-250  # of the whole flow; an aggregate with less is not held to relative accuracy
 _LEAST_START = 1e-100  # likewise, what each state that can be reached has at first
 _LARGEST_FACTOR = 1e150  # by which one correction may scale an aggregate, so that nothing overflows
+
+
+class Graphs(Protocol):
+    def table(self, values: np.ndarray) -> Any:
+        """A constant, which may then be indexed by what is computed."""
+
+    def sums(self, keys: Indices, values: Reals, count: int) -> Reals:
+        """Of the values that have each key."""
+
+    def maxima(self, keys: Indices, values: Any, count: int) -> Any:
+        """Likewise the largest, or -1 if that is more."""
+
+    def product(self, rows: Indices, columns: Indices, values: Reals, count: int) -> Callable[[Reals], Reals]:
+        """With the square matrix of these entries, for many vectors in turn."""
+
+
+class HostGraphs:
+    def table(self, values: np.ndarray) -> np.ndarray:
+        return values.astype(np.intp) if values.dtype.kind in "iu" else values
+
+    def sums(self, keys: Indices, values: Reals, count: int) -> Reals:
+        return np.bincount(keys, values, count)
+
+    def maxima(self, keys: Indices, values: np.ndarray, count: int) -> np.ndarray:
+        largest = np.full(count, -1, values.dtype)
+        np.maximum.at(largest, keys, values)
+        return largest
+
+    def product(self, rows: Indices, columns: Indices, values: Reals, count: int) -> Callable[[Reals], Reals]:
+        from scipy.sparse import csr_array  # slow to import
+
+        kept = np.flatnonzero(values)
+        return csr_array((values[kept], (rows[kept], columns[kept])), (count, count)).dot
+
+
+class Cycle(NamedTuple):
+    apply: Callable[[Reals], tuple[Reals, Any]]  # the next vector, and the error of this one
+    subtract: Callable[[Reals, Reals], Reals]  # the change that leads to the first vector from the second
+    add: Callable[[Reals, Reals], Reals]  # a change to a vector
+    weights: Reals | float  # of each entry's change
+
+
+class _State(NamedTuple):
+    vector: Reals
+    results: Reals  # of the latest cycles, the last first
+    changes: Reals  # what each did, weighted
+    usable: Any  # how many of them
+    error: Any
+    best: Any
+    left: Any  # cycles, before it has stalled
+
+
+def settle(engine: Engine, cycle: Cycle, start: Reals, aim: Any) -> tuple[Reals, Any]:
+    """The result and the error of the cycle whose error is below `aim`, or has stalled."""
+    xp = engine.xp
+
+    def again(state: _State) -> _State:
+        after, error = cycle.apply(state.vector)
+        results = xp.concatenate([after[None], state.results[:-1]])
+        changes = xp.concatenate([(cycle.weights * cycle.subtract(after, state.vector))[None], state.changes[:-1]])
+        usable = xp.where(error < SETTLED, state.usable + 1, 0)
+        shares = _shares(xp, changes @ changes.T, xp.arange(MEMORY) < usable)
+        mixed, gained = cycle.add(after, shares @ cycle.subtract(results, after)), error < 0.1 * state.best
+        best, left = xp.where(gained, error, state.best), xp.where(gained, _PATIENCE, state.left - 1)
+        return _State(mixed, results, changes, usable, error, best, left)
+
+    history, far = xp.stack([start] * MEMORY), xp.asarray(np.inf)
+    state = _State(start, history, 0 * history, xp.asarray(0), far, far, xp.asarray(_PATIENCE))
+    state = engine.loop(lambda state: (state.error > aim) & (state.left > 0), again, state)
+    return state.results[0], state.error
+
+
+def _shares(xp: Any, products: Reals, usable: Any) -> Reals:
+    """Of the usable results, in the mixture that would change least; all 0 where the normal equations fail."""
+    identity = np.eye(MEMORY)
+    rows = xp.where(usable[:, None] & usable, products * (1 + RIDGE * identity), identity)
+    rows = xp.concatenate([rows, 1.0 * usable[:, None]], axis=1)
+    for pivot in range(MEMORY):
+        row = rows[pivot] / rows[pivot, pivot]
+        rows = xp.where(identity[:, pivot, None] == 1, row, rows - rows[:, pivot, None] * row)
+    total = rows[:, -1].sum()
+    return xp.where((total > 0) & (total < np.inf), rows[:, -1] / total, 0.0)
 
 
 class _Level(NamedTuple):
@@ -245,3 +325,54 @@ class Multilevel:
 
     def _normalised(self, x: Reals) -> Reals:
         return x / (x * self.leaving).sum()
+
+
+class RestartedChain:
+    """If it can be left, one more state stands for the outside. Otherwise it has one closed class.
+
+    The methods take the vectors of one design.
+    """
+
+    def __init__(
+        self, subchain: SparseSubchain, plan: Partition, engine: Engine, graphs: Graphs, shifted: bool
+    ) -> None:
+        self.plan, self.engine, self.graphs, self.size = plan, engine, graphs, subchain.size
+        self.shifted, self.restarts = shifted, shifted or not subchain.closed
+        self.moves = subchain.weighted_rates.take(subchain.weighted_rates.rows < subchain.size)
+
+    def times(self, weights: Reals, start: Reals, shift: Reals) -> Reals:
+        """The time spent in each state: in all if it can be left, else in proportion."""
+        xp, plan, chain = self.engine.xp, self.plan, self._chain(weights, start / start.sum(), shift)
+        if self.restarts:
+            x = chain.times(xp.append(start, 0.0), plan.depth)
+            ends = x[-1] * FOREVER > x.sum()
+            return xp.where(ends, x[:-1] * (start.sum() / x[-1]), np.nan)
+        if plan.recurrent.all():
+            return chain.times(start, plan.depth)
+        # The long run is that of the closed class, unless rates of 0 bar the way to it.
+        first = 1.0 * (xp.arange(self.size) == int(plan.states[plan.recurrent.argmax()]))
+        return xp.where((chain.rates > 0).all(), chain.times(first, plan.depth), np.nan)
+
+    def gradient(self, weights: Reals, start: Reals, times: Reals, reward: Reals) -> Reals:
+        """That of `times · reward` by the weights of the moves, and then by the start."""
+        xp, graphs, moves = self.engine.xp, self.graphs, self.moves
+        chain, total = self._chain(weights, start, xp.zeros(1)), times @ reward
+        if self.restarts:
+            gains = chain.gains(xp.append(times, 1.0), xp.append(reward, -total))
+        else:
+            gains = chain.gains(times, reward - total)
+        terms = graphs.table(moves.coefficients) * times[chain.sources[: len(moves)]] * gains[: len(moves)]
+        by_start = gains[-self.size :] if self.restarts else xp.zeros(self.size)
+        return xp.concatenate([graphs.sums(graphs.table(moves.nodes), terms, len(weights)), by_start])
+
+    def _chain(self, weights: Reals, start: Reals, shift: Reals) -> Multilevel:
+        xp, table, moves = self.engine.xp, self.graphs.table, self.moves
+        states, outside = xp.arange(self.size, dtype=np.int32), xp.full(self.size, self.size, np.int32)
+        rates = table(moves.coefficients) * weights[table(moves.nodes)]
+        parts = [(table(moves.rows.astype(np.int32)), table(moves.columns.astype(np.int32)), rates)]
+        if self.shifted:
+            parts.append((states, outside, shift * xp.ones(self.size)))
+        if self.restarts:
+            parts.append((outside, states, start))
+        sources, targets, rates = (xp.concatenate(column) for column in zip(*parts, strict=True))
+        return Multilevel(self.engine, self.graphs, self.size + self.restarts, sources, targets, rates)

@@ -1,1 +1,0 @@
-"""GTH elimination in plain JAX operations, and its plan."""

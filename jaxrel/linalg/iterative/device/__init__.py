@@ -1,1 +1,0 @@
-"""The sweeps in plain JAX operations. Their vectors are by state and design."""

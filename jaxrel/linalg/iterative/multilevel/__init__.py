@@ -1,1 +1,0 @@
-"""Aggregation across weak couplings, for the designs on which sweeps stall."""
