@@ -12,7 +12,6 @@ from jaxrel.linalg.cpu.lanes import LANES, aligned
 from jaxrel.linalg.direct import cpu, kernels
 from jaxrel.linalg.direct.elimination import Absorption, plan_elimination, prefers_panels
 from jaxrel.linalg.direct.panels import PanelElimination
-from jaxrel.linalg.direct.scalar import ScalarFactors
 
 
 @pytest.fixture
@@ -59,13 +58,17 @@ def test_the_long_run_and_a_transient_match_dense_solves(panels_only):
 
 
 @pytest.mark.parametrize("transpose", [True, False])
-def test_a_few_designs_are_solved_one_by_one_even_where_spare_lanes_have_vectors_of_their_own(transpose, panels_only):
+def test_a_few_designs_are_factorised_one_by_one_even_where_spare_lanes_have_vectors_of_their_own(
+    transpose, panels_only, monkeypatch
+):
+    counts, factorise = [], PanelElimination.factorise
+    monkeypatch.setattr(PanelElimination, "factorise", lambda *given: counts.append(len(given[1])) or factorise(*given))
     rates, random = random_table(0, size=21)["rates"], np.random.default_rng(0)
     solver, shifts = table(rates).prepare().solver().direct(), np.array([0.5, 2, 3, 3, 3, 3, 3, 3])
     factors = solver.factorise(solver.host_engine(False), np.ones((1, 1, LANES)), shifts[None, None])
     vectors = random.random((1, 21, LANES))[:, :, [0, 1, 2, 2, 4, 4, 4, 7]]
     (found,) = factors.solve([vectors], transpose)
-    assert isinstance(factors, ScalarFactors) and len(factors.entries) == 3
+    assert counts == [3]
     for lane, shift in enumerate(shifts):
         matrix = np.diag(shift + rates.sum(axis=1)) - rates
         expected = np.linalg.solve(matrix.T if transpose else matrix, vectors[0, :, lane])

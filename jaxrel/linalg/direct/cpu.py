@@ -97,7 +97,7 @@ class FactorLayout:
             return
         for group in range(len(values)):
             weights = values[group, : self.weights].T
-            designs = designs_in(values[group, : self.weights])
+            designs = _designs_in(values[group, : self.weights])
             if panels := self.panels(designs, True):
                 panels.factorise(weights[:designs], values[group, self.weights :])
             else:
@@ -151,7 +151,7 @@ class FactorLayout:
         return self.plan.start(self.places)
 
 
-def designs_in(weights: np.ndarray) -> int:
+def _designs_in(weights: np.ndarray) -> int:
     """How many lanes of one group are in use. The spare ones repeat the last design."""
     bits = weights.view(np.uint64)
     return 2 + int(np.flatnonzero((bits != bits[:, -1:]).any(axis=0)).max(initial=-1))

@@ -19,10 +19,8 @@ from jaxrel.linalg.operators import runs
 from jaxrel.linalg.solver import LEAK
 
 ALWAYS_IN_LANES = 2_000_000  # multiply-adds; a design of a smaller plan gives the same bytes in any batch
-FEW_DESIGNS = 3  # so many are solved sooner one by one than in lanes, where the factors are large
 _BEYOND_THE_CACHE = (500_000, 1_000_000), (1.0, 2.5)  # entries of the factors, and what a multiply-add then costs
 _PASS, _PRODUCT, _TERM, _UPPER_ENTRY = 0.85, 0.1, 1.2, 1.6  # what panels take for each; see `Panels.updates`
-_SCALAR_ENTRY = 0.5  # of a triangular solve for one design
 _COPY = 2.0  # of an entry from the panels to its lane
 
 
@@ -230,10 +228,8 @@ def prefers_panels(plan: Elimination, designs: int, copied: bool) -> bool:
     return min(designs, LANES) * time_in_panels(plan, copied) < time_in_lanes(plan)
 
 
-def resolve_time(plan: Elimination, designs: int) -> float:
+def resolve_time(plan: Elimination) -> float:
     """Of both triangular solves. In lanes each entry is read once, so it comes from memory if the factors are large."""
-    if designs <= FEW_DESIGNS and prefers_panels(plan, designs, False):
-        return designs * _SCALAR_ENTRY * len(plan.fill.columns)
     return len(plan.fill.columns) * _slowing(plan)
 
 

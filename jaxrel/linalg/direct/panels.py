@@ -37,14 +37,6 @@ class PanelElimination:
             self._factorise(values, weights[lane])
             _copy(values.ravel(), self._places, factors, lane, lane == last)
 
-    def entries(self, weights: ByDesign) -> ByDesign:
-        """The entries of the fill, a row for each design."""
-        values, found = self.store(), np.empty((len(weights), len(self._places)))
-        for design, out in zip(weights, found, strict=True):
-            self._factorise(values, design)
-            _take(values.ravel(), self._places, out)
-        return found
-
     def _factorise(self, values: Vectors, weights: Reals) -> list[Vectors]:
         lower, upper, work = parts = np.split(values, [self.panels.lower, self._work])
         _eliminate(lower, upper.ravel(), work, np.ascontiguousarray(weights), self.terms, self.panels)
@@ -160,12 +152,6 @@ def _substitute_back(lower: Vectors, work: Vectors, panels: Panels, order: Indic
         own = load(work, size)
         for turn in range(panels.starts[panel], panels.starts[panel + 1]):
             store(work, turns[turn], load(work, turns[turn]) + own * load(lower, turn))
-
-
-@kernel
-def _take(numbers: Reals, places: Indices, entries: Reals) -> None:
-    for entry in range(len(places)):
-        entries[entry] = numbers[places[entry]]
 
 
 @kernel

@@ -4,7 +4,7 @@ Grassmann, Taksar and Heyman, "Regenerative analysis and steady state distributi
 Research 33 (1985). O'Cinneide, Numerische Mathematik 65 (1993), shows that every entry is accurate in relative terms.
 """
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -13,10 +13,9 @@ from jaxrel.linalg.arrays import ByDesign, Indices, Reals, Scalars, Vectors
 from jaxrel.linalg.cpu.engine import CpuEngine
 from jaxrel.linalg.cpu.lanes import LANES
 from jaxrel.linalg.direct import fused
-from jaxrel.linalg.direct.cpu import CpuFactors, designs_in, layout_of
+from jaxrel.linalg.direct.cpu import CpuFactors
 from jaxrel.linalg.direct.device import XlaFactors, device_plan, device_work, numbers_held
 from jaxrel.linalg.direct.elimination import (
-    FEW_DESIGNS,
     Absorption,
     Elimination,
     plan_elimination,
@@ -25,7 +24,6 @@ from jaxrel.linalg.direct.elimination import (
     sojourn_time,
 )
 from jaxrel.linalg.direct.ordering import likely_state
-from jaxrel.linalg.direct.scalar import ScalarFactors
 from jaxrel.linalg.engine import Engine
 from jaxrel.linalg.operators import Operator
 from jaxrel.linalg.solver import DeviceWork, Factors, Memory, Solver, Work
@@ -59,7 +57,7 @@ class DirectSolver(Solver):
 
     def work_of(self, designs: int) -> Work:
         """What a group of so many designs takes. Fewer than eight save time only if the plan fills in."""
-        return Work(sojourn_time(self.plan, designs), resolve_time(self.plan, designs), len(self.subchain.rates))
+        return Work(sojourn_time(self.plan, designs), resolve_time(self.plan), len(self.subchain.rates))
 
     @property
     def memory(self) -> Memory:
@@ -82,19 +80,9 @@ class DirectSolver(Solver):
         self, engine: Engine, weights: Vectors, shift: Scalars | None = None, sojourn_only: bool = False
     ) -> Factors:
         if isinstance(engine, CpuEngine):
-            return self._on_cpu(engine, weights, shift)
+            return CpuFactors(engine, self.plan, self.subchain.closed, weights, shift)
         plan = device_plan(self.plan, Absorption.LEAK if shift is None else Absorption.SHIFT, sojourn_only)
         return XlaFactors(engine, plan, self.subchain.closed, weights, shift)
-
-    def _on_cpu(self, engine: CpuEngine, weights: Vectors, shift: Scalars | None) -> Factors:
-        plan, closed = self.plan, self.subchain.closed
-        in_lanes = partial(CpuFactors, engine, plan, closed, weights, shift)
-        layout = layout_of(plan, Absorption.LEAK if shift is None else Absorption.SHIFT, engine.repeated)
-        if len(weights) == 1 and layout.panels(1, False):
-            inputs = np.vstack([weights[0], *([] if shift is None else [np.broadcast_to(shift, (1, 1, LANES))[0]])])
-            if (designs := designs_in(inputs)) <= FEW_DESIGNS and (panels := layout.panels(designs, False)):
-                return ScalarFactors(engine, plan, closed, panels.entries(inputs.T[:designs]), in_lanes)
-        return in_lanes()
 
     def fused_readout(self, engine: Engine, readout: Operator, weights: ByDesign, out: ByDesign) -> None:
         assert isinstance(engine, CpuEngine)
