@@ -8,12 +8,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxrel.core.errors import Status
 from jaxrel.linalg.arrays import ByDesign, Flags, Indices, Scalars, Vectors
-from jaxrel.linalg.cpu.lanes import from_lanes, to_lanes
 from jaxrel.linalg.devices import Device
-from jaxrel.linalg.engine import Engine, ones
-from jaxrel.linalg.operators import Operator, Product
+from jaxrel.linalg.engine import Engine
+from jaxrel.linalg.operators import Operator
 from jaxrel.linalg.subchains.subchain import Subchain
 
 # Every state leaks at this rate. No pivot is then 0 and nothing overflows, reducible chains need no case of their own,
@@ -83,14 +81,6 @@ class DeviceWork(NamedTuple):
     launches: Work  # of kernels, however many designs there are
     traffic: Work  # the bytes that one design reads and writes
     planning: float  # seconds on the host, once
-
-
-class Solution(NamedTuple):
-    """Sojourn times or shares, with a row for each design; see `Solver.residual`."""
-
-    value: ByDesign
-    residual: np.ndarray
-    status: np.ndarray
 
 
 class Workload(NamedTuple):
@@ -183,25 +173,3 @@ class Solver(ABC):
     ) -> None:
         """As `fused_readout`, followed by the gradient of each weighted sum of the features in one of the `spans`."""
         out.fill(np.nan)
-
-    def residual(self, engine: Engine, weights: Vectors, sojourn: Vectors) -> Scalars:
-        """The largest imbalance of the flows into and out of a state, as a share of them (Oettli and Prager, 1964)."""
-        subchain, one = self.subchain, ones(engine, weights)
-        inflow = engine.contract(subchain.flows, Product.LEFT, sojourn, weights)
-        if not subchain.closed:
-            inflow = inflow + engine.contract(subchain.start, Product.RIGHT, one, weights)
-        outflow = sojourn * engine.contract(subchain.leaving, Product.RIGHT, one, weights)
-        return (abs(inflow - outflow) / (inflow + outflow + NEGLIGIBLE)).max(axis=1, keepdims=True)
-
-    def solve(self, weights: ByDesign) -> Solution:
-        """The sojourn times of a few designs on the host, with their residuals and statuses."""
-        engine, values, residuals = self.host_engine(repeated=False), [], []
-        with np.errstate(all="ignore"):
-            for first in range(0, len(weights), self.lanes):
-                some = weights[first : first + self.lanes]
-                sojourn = self.factorise(engine, lanes := to_lanes(some, self.lanes)).sojourn()
-                values.append(from_lanes(sojourn, len(some)))
-                residuals.append(from_lanes(self.residual(engine, lanes, sojourn), len(some))[:, 0])
-        value = np.concatenate(values)
-        status = np.where(np.isnan(value).any(axis=1), Status.NOT_CONVERGED, Status.OK)
-        return Solution(value, np.concatenate(residuals), status)

@@ -5,27 +5,43 @@ import pytest
 from small_chains import long_run, random_table, table
 
 import jaxrel
-from jaxrel import Status
 from jaxrel.core import limits
 from jaxrel.core.symbolic.evaluate import evaluate
 from jaxrel.linalg.cpu.lanes import from_lanes, to_lanes
+from jaxrel.linalg.operators import Product
 from jaxrel.solve import host
 from jaxrel.solve.gradients import Gradients
 from jaxrel.solve.long_run import LongRun
 
 
+def residual(solver, weights, shares):
+    """The largest imbalance of the flows into and out of a state, as a share of them (Oettli and Prager, 1964)."""
+    engine, subchain = solver.host_engine(False), solver.subchain
+    inflow = engine.contract(subchain.flows, Product.LEFT, shares, weights)
+    outflow = shares * engine.contract(subchain.leaving, Product.RIGHT, np.ones_like(shares[:, :1]), weights)
+    return (abs(inflow - outflow) / (inflow + outflow)).max(axis=1, keepdims=True)
+
+
+def solved(solver, weight):
+    """The long run of one design, and its residual."""
+    weights = np.full((1, 1, solver.lanes), weight)
+    with np.errstate(all="ignore"):
+        shares = solver.factorise(solver.host_engine(False), weights).sojourn()
+        return shares[0, :, 0], residual(solver, weights, shares)[0, 0, 0]
+
+
 @pytest.mark.parametrize("direct", [True, False])
-def test_a_solver_reports_its_cost_residual_and_status(direct, monkeypatch):
+def test_a_solver_reports_its_cost_balances_the_flows_and_fails_with_nan(direct, monkeypatch):
     monkeypatch.setattr(limits, "MAX_DIRECT_ENTRIES", 1000 if direct else -1)
     rates = random_table(0)["rates"]
     solver = table(rates).prepare().solver()
-    found = solver.solve(np.array([[1.0], [np.nan]]))
-    np.testing.assert_allclose(found.value[0], long_run(rates), rtol=1e-11)
-    assert found.status.tolist() == [Status.OK, Status.NOT_CONVERGED] and found.residual[0] < 1e-12
+    found, residuals = map(np.array, zip(*(solved(solver, weight) for weight in (1.0, np.nan)), strict=True))
+    np.testing.assert_allclose(found[0], long_run(rates), rtol=1e-11)
+    assert np.isnan(found).any(axis=1).tolist() == [False, True] and residuals[0] < 1e-12
     assert min(solver.work) >= np.count_nonzero(rates) - 7 and solver.memory.per_lane > 7
 
-    wrong = to_lanes(found.value[:1] * [1.1, 1, 1, 1, 1, 1, 1], solver.lanes)
-    assert solver.residual(solver.host_engine(False), np.ones_like(wrong[:, :1]), wrong).min() > 0.04
+    wrong = to_lanes(found[:1] * [1.1, 1, 1, 1, 1, 1, 1], solver.lanes)
+    assert residual(solver, np.ones_like(wrong[:, :1]), wrong).min() > 0.04
 
 
 @pytest.mark.parametrize("repeated", [False, True])
