@@ -4,7 +4,8 @@ Anderson (1965); Walker and Ni, SIAM Journal on Numerical Analysis 49 (2011). Th
 states, each weighted by its own size, and is made of the sweeps' own results. So small probabilities keep their digits.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,35 @@ SWEEPS_PER_TURN = 3
 MEMORY = 6  # results that are mixed
 _SAMPLES = 400  # the fewest states that the mixture is fitted on, if there are so many
 RIDGE = 1e-12  # keeps the normal equations regular once the changes are nearly parallel
+
+
+def _unrolled(first: int, end: int, body: Callable[[int, Any], Any], state: Any) -> Any:
+    for index in range(first, end):
+        state = body(index, state)
+    return state
+
+
+def gauss_jordan(xp: Any, matrix: Any, vector: Any, loop: Callable[..., Any] = _unrolled) -> Any:
+    """Solve a small positive definite system in NumPy or JAX, with no call of a library, so on any device.
+
+    Any further axes are designs. `loop` has the signature of `lax.fori_loop`.
+    """
+    numbers = np.arange(len(vector)).reshape(-1, *[1] * vector.ndim)
+
+    def eliminate(pivot: Any, rows: Any) -> Any:
+        row = rows[pivot] / rows[pivot, pivot]
+        return xp.where(numbers == pivot, row, rows - rows[:, pivot, None] * row)
+
+    return loop(0, len(vector), eliminate, xp.concatenate([matrix, vector[:, None]], axis=1))[:, -1]
+
+
+def mixing_shares(xp: Any, products: Any, usable: Any, loop: Callable[..., Any] = _unrolled) -> Any:
+    """The shares a of the `usable` results, from the matrix G of `products`. They are all 0 where the solve fails."""
+    identity = np.eye(MEMORY).reshape(MEMORY, MEMORY, *[1] * (usable.ndim - 1))
+    matrix = xp.where(usable[:, None] & usable, products * (1 + RIDGE * identity), identity)
+    shares = gauss_jordan(xp, matrix, 1.0 * usable, loop)
+    total = shares.sum(axis=0)
+    return xp.where((total > 0) & (total < np.inf), shares / total, 0.0)
 
 
 class Mixture(NamedTuple):

@@ -18,7 +18,7 @@ from jaxrel.core.symbolic import Sparse
 from jaxrel.core.symbolic.segments import segment_sums, spans, take
 from jaxrel.linalg.arrays import Flags, Indices, Reals, RunStarts, Scalars, Vectors
 from jaxrel.linalg.engine import Engine, ones
-from jaxrel.linalg.iterative.anderson import MEMORY, RIDGE
+from jaxrel.linalg.iterative.anderson import MEMORY, mixing_shares
 from jaxrel.linalg.iterative.factors import TOLERANCE, VALUE_AIM, VALUE_TOLERANCE, SweptFactors
 from jaxrel.linalg.iterative.partition import BlockKind, Partition, distinct_rates
 from jaxrel.linalg.iterative.passes import BIAS, FLOOR, SETTLED, SUM_ROUNDING, TOTAL, UNSETTLED_SWEEPS
@@ -197,7 +197,7 @@ def settle(iteration: Iteration, start: jax.Array, patience: int) -> jax.Array:
         products = jnp.where(
             (slots == slot)[:, None], latest, jnp.where(slots == slot, latest[:, None], state.products)
         )
-        shares = _anderson_shares(products, usable)
+        shares = mixing_shares(jnp, products, usable, lax.fori_loop)
         # Mixing differences from the last result keeps the rounding as small as they are.
         mixed = iteration.mended(after + sum(shares[i] * (results[i] - after) for i in range(MEMORY)), after)
         x = jnp.where(going, mixed, jnp.where(state.going, after, state.x))
@@ -221,21 +221,6 @@ def settle(iteration: Iteration, start: jax.Array, patience: int) -> jax.Array:
         deadline=jnp.full(each, patience),
     )
     return lax.while_loop(lambda state: state.going.any(), turns, state).x
-
-
-def _anderson_shares(products: jax.Array, usable: jax.Array) -> jax.Array:
-    """Of the usable slots, in the mixture that would change least; all 0 where the normal equations fail."""
-    identity = np.eye(MEMORY)[:, :, None]
-    products = products * (1 + RIDGE * identity)
-    rows = jnp.concatenate([jnp.where(usable[:, None] & usable, products, identity), 1.0 * usable[:, None]], axis=1)
-
-    def eliminate(pivot: jax.Array, rows: jax.Array) -> jax.Array:
-        row = rows[pivot] / rows[pivot, pivot]
-        return jnp.where(np.arange(MEMORY)[:, None, None] == pivot, row, rows - rows[:, pivot, None] * row)
-
-    shares = lax.fori_loop(0, MEMORY, eliminate, rows)[:, -1]
-    total = shares.sum(axis=0)
-    return jnp.where((total > 0) & (total < np.inf), shares / total, 0.0)
 
 
 class Stage(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrel.linalg.arrays import Indices, Reals
 from jaxrel.linalg.engine import Carry, Engine
-from jaxrel.linalg.iterative.anderson import MEMORY, RIDGE
+from jaxrel.linalg.iterative.anderson import MEMORY, mixing_shares
 from jaxrel.linalg.iterative.partition import Partition
 from jaxrel.linalg.iterative.passes import SETTLED
 from jaxrel.linalg.solver import FOREVER
@@ -84,7 +84,7 @@ def settle(engine: Engine, cycle: Cycle, start: Reals, aim: Any) -> tuple[Reals,
         results = xp.concatenate([after[None], state.results[:-1]])
         changes = xp.concatenate([(cycle.weights * cycle.subtract(after, state.vector))[None], state.changes[:-1]])
         usable = xp.where(error < SETTLED, state.usable + 1, 0)
-        shares = _shares(xp, changes @ changes.T, xp.arange(MEMORY) < usable)
+        shares = mixing_shares(xp, changes @ changes.T, xp.arange(MEMORY) < usable)
         mixed, gained = cycle.add(after, shares @ cycle.subtract(results, after)), error < 0.1 * state.best
         best, left = xp.where(gained, error, state.best), xp.where(gained, _PATIENCE, state.left - 1)
         return _State(mixed, results, changes, usable, error, best, left)
@@ -93,18 +93,6 @@ def settle(engine: Engine, cycle: Cycle, start: Reals, aim: Any) -> tuple[Reals,
     state = _State(start, history, 0 * history, xp.asarray(0), far, far, xp.asarray(_PATIENCE))
     state = engine.loop(lambda state: (state.error > aim) & (state.left > 0), again, state)
     return state.results[0], state.error
-
-
-def _shares(xp: Any, products: Reals, usable: Any) -> Reals:
-    """Of the usable results, in the mixture that would change least; all 0 where the normal equations fail."""
-    identity = np.eye(MEMORY)
-    rows = xp.where(usable[:, None] & usable, products * (1 + RIDGE * identity), identity)
-    rows = xp.concatenate([rows, 1.0 * usable[:, None]], axis=1)
-    for pivot in range(MEMORY):
-        row = rows[pivot] / rows[pivot, pivot]
-        rows = xp.where(identity[:, pivot, None] == 1, row, rows - rows[:, pivot, None] * row)
-    total = rows[:, -1].sum()
-    return xp.where((total > 0) & (total < np.inf), rows[:, -1] / total, 0.0)
 
 
 class _Level(NamedTuple):

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxrel.linalg.iterative.anderson import MEMORY, RIDGE, gauss_jordan
 from jaxrel.solve.loops import while_loop
 
-_MEMORY = 6  # iterates that are mixed
-_RIDGE = 1e-12  # keeps the normal equations regular
 _QUICK = 0.25  # of the last residual, below which the next one shows that plain iteration will do
 _ITERATIONS = 80  # after which it has not converged
 
@@ -30,12 +29,13 @@ def fixed_point(
     def turn(state: tuple) -> tuple:
         count, mixed, before, x, results, errors, _ = state
         residual, change = changes(x)
-        size, row = abs(residual).sum(), mixed % _MEMORY
+        size, row = abs(residual).sum(), mixed % MEMORY
         plain = (mixed == 0) & (size < _QUICK * before)
         results, errors = results.at[row].set(x + change), errors.at[row].set(weights * change)
-        known, products = jnp.arange(_MEMORY) <= mixed, errors @ errors.T
-        diagonal = jnp.where(known, _RIDGE * jnp.diag(products) + 1e-300, 1.0)
-        mixture, done = _solve(products + jnp.diag(diagonal), 1.0 * known), settled(x, change)
+        known, products = jnp.arange(MEMORY) <= mixed, errors @ errors.T
+        diagonal = jnp.where(known, RIDGE * jnp.diag(products) + 1e-300, 1.0)
+        mixture = gauss_jordan(jnp, products + jnp.diag(diagonal), 1.0 * known, lax.fori_loop)
+        done = settled(x, change)
         following = x + change + jnp.where(done, 0.0, mixture / mixture.sum() @ (results - (x + change)))
         following = jnp.maximum(jnp.where(plain & ~done, x + residual, following), least)
         return count + 1, mixed + ~plain, size, following, results, errors, done
@@ -43,16 +43,6 @@ def fixed_point(
     def going(state: tuple) -> jax.Array:
         return ~state[-1] & (state[0] < _ITERATIONS) & jnp.isfinite(state[3].sum())
 
-    history = jnp.zeros((_MEMORY, len(guess)))
+    history = jnp.zeros((MEMORY, len(guess)))
     *_, x, _, _, done = while_loop(going, turn, (0, 0, jnp.inf, guess, history, history, False))
     return jnp.where(done, x, jnp.nan)
-
-
-def _solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    """Gauss-Jordan on a small positive definite system, which needs no call of a library."""
-
-    def eliminate(pivot: jax.Array, rows: jax.Array) -> jax.Array:
-        row = rows[pivot] / rows[pivot, pivot]
-        return (rows - jnp.outer(rows[:, pivot], row)).at[pivot].set(row)
-
-    return lax.fori_loop(0, len(vector), eliminate, jnp.column_stack([matrix, vector]))[:, -1]
