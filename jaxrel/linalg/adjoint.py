@@ -11,7 +11,7 @@ from typing import Protocol, runtime_checkable
 from jaxrel.linalg.arrays import Vectors
 from jaxrel.linalg.engine import Engine, ones
 from jaxrel.linalg.operators import Product
-from jaxrel.linalg.solver import LEAK, Factors
+from jaxrel.linalg.solver import LEAST_SHIFT, Factors
 from jaxrel.linalg.subchains.subchain import Subchain
 
 # The most by which the flows times the values may exceed the measure. Elasticities then hold to about 1e-11.
@@ -20,7 +20,7 @@ CANCELLATION = 1e5
 
 @runtime_checkable
 class Eliminating(Protocol):
-    """Factors that differentiate all closed classes at once. Sweeps go class by class to begin with."""
+    """Factors that differentiate all closed classes at once. Passes go class by class to begin with."""
 
     def class_by_class(
         self, subchain: Subchain, weights: Vectors, times: Vectors, reward: Vectors, gains: Vectors, eliminated: Vectors
@@ -47,7 +47,7 @@ def gradient(
     else:
         # Paying the total back at the end takes it out of every state's value.
         total = engine.dot(times, reward)
-        centred = reward - total * (engine.contract(subchain.exits, Product.RIGHT, one, weights) + LEAK)
+        centred = reward - total * (engine.contract(subchain.exits, Product.RIGHT, one, weights) + LEAST_SHIFT)
 
     def joined(by_moves: Vectors, by_start: Vectors) -> Vectors:
         if start is None:

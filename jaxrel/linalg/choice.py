@@ -28,13 +28,13 @@ _ORDERING = 2500  # for each entry of the chain, to order it and find its fill
 _FREE_ORDERING = 150_000_000  # an answer that is exact to rounding is worth a tenth of a second
 _FREE_ELIMINATION = 2_000_000  # and likewise a millisecond for each solve
 _PREFERENCE = (
-    2.0  # elimination is taken until it is this many times the sweeps: its terms are cheaper, and often shared
+    2.0  # elimination is taken until it is this many times the passes: its terms are cheaper, and often shared
 )
 _REPEATS = 20  # batches that are taken to follow, where many solves are expected
-_DEVICE_WORK = 100  # times the work of the sweeps, beyond which not even dense products make elimination the quicker
+_DEVICE_WORK = 100  # times the work of the passes, beyond which not even dense products make elimination the quicker
 _LARGE_RUN = 1024, 100  # designs and batches
-_RESERVE_SECONDS = 2.5  # of predicted planning, for an elimination that serves only where the sweeps fail
-_LAST_RESORT = 30  # the patience of sweeps that nothing else can stand in for
+_RESERVE_SECONDS = 2.5  # of predicted planning, for an elimination that serves only where the passes fail
+_LAST_RESORT = 30  # the patience of passes that nothing else can stand in for
 
 
 def choose_solver(
@@ -89,7 +89,7 @@ class SolverChoice(Solver):
         self._typical, self._many_solves, self._lock = typical, many_solves, threading.Lock()
         self._direct: DirectSolver | None = None
         self._refused = 0 if eliminates else limits.MAX_MULTIPLY_ADDS  # the most work for which there is no plan
-        self._sweeps_fail = False
+        self._passes_fail = False
 
     def direct(self, work: float = float("inf")) -> DirectSolver | None:
         """Elimination, if it takes about this much work at most. The ordering is given up as soon as it will not."""
@@ -103,27 +103,27 @@ class SolverChoice(Solver):
     def for_batch(self, workload: Workload) -> Solver:
         if workload.higher_derivatives:
             return self.direct() or self._in_factors
-        if self._sweeps_fail and self._direct:
+        if self._passes_fail and self._direct:
             return self._direct
         ordering = _ORDERING * len(self.subchain.rates)
         if ordering <= _FREE_ORDERING / 100 and (direct := self.direct()):
             return direct
-        swept = workload.multiply_adds(self.iterative.work)
-        if swept <= workload.multiply_adds(self.iterative.work._replace(sojourn=0.0, solve=0.0)):
+        iterated = workload.multiply_adds(self.iterative.work)
+        if iterated <= workload.multiply_adds(self.iterative.work._replace(sojourn=0.0, solve=0.0)):
             return self.iterative  # a short transient solves nothing
-        sweeping = max(_PREFERENCE * swept, _FREE_ELIMINATION)
+        iterating = max(_PREFERENCE * iterated, _FREE_ELIMINATION)
         groups = -(-workload.designs // LANES) * (_REPEATS if self._many_solves else 1)
-        if ordering > groups * sweeping + _FREE_ORDERING:
+        if ordering > groups * iterating + _FREE_ORDERING:
             return self.iterative
         # The work of a task is about linear in that of a factorisation.
-        direct = self.direct(sweeping / max(workload.multiply_adds(Work(1.0, 0.0, 0.0)), 1.0))
-        quicker = direct and workload.multiply_adds(direct.work_of(min(workload.designs, LANES))) <= sweeping
+        direct = self.direct(iterating / max(workload.multiply_adds(Work(1.0, 0.0, 0.0)), 1.0))
+        quicker = direct and workload.multiply_adds(direct.work_of(min(workload.designs, LANES))) <= iterating
         return direct if direct and quicker else self.iterative
 
     def after_failure(self, failed: Solver, share: float) -> Solver | None:
         if failed is not self.iterative:
             return None
-        self._sweeps_fail |= share > 0.5
+        self._passes_fail |= share > 0.5
         return self.direct() or GaussSeidelSolver(self.subchain, _LAST_RESORT, self.iterative, lambda _: False)
 
     def for_device(self) -> Solver | None:
@@ -138,7 +138,7 @@ class SolverChoice(Solver):
         if not (direct and (eliminating := direct.for_device())):
             return iterative
         run = run if self._many_solves else run._replace(batches=min(run.batches, _REPEATS))
-        # A brief planning is free, since the sweeps would have the elimination in reserve.
+        # A brief planning is free, since the passes would have the elimination in reserve.
         quicker = device_seconds(eliminating, run) <= _PREFERENCE * device_seconds(iterative, run) + _RESERVE_SECONDS
         return eliminating if quicker or direct.multiply_adds <= _FREE_ELIMINATION else iterative
 
@@ -148,7 +148,7 @@ class SolverChoice(Solver):
         return reserve if reserve and reserve.device_work.planning <= _RESERVE_SECONDS else None
 
     def _aggregates(self, on_device: bool) -> bool:
-        """Where elimination can take over from the sweeps, it is quicker than aggregation."""
+        """Where elimination can take over from the passes, it is quicker than aggregation."""
         return not (self.reserve_for(self.iterative) if on_device else self.direct())
 
     def _rival(self) -> DirectSolver | None:

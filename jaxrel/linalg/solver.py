@@ -16,9 +16,9 @@ from jaxrel.linalg.subchains.subchain import Subchain
 
 # Every state leaks at this rate. No pivot is then 0 and nothing overflows, reducible chains need no case of their own,
 # and a long-run mean changes by less than `NEGLIGIBLE`.
-LEAK = 2.0**-900
+LEAST_SHIFT = 2.0**-900
 NEGLIGIBLE = 1e-250
-SWEPT_ERROR = 1e-10  # what sweeps usually leave in each entry of a shifted solve; their check allows for more
+ITERATIVE_ERROR = 1e-10  # what passes usually leave in each entry of a shifted solve; their check allows for more
 FOREVER = 1e200  # a longer time is one that only the leak ends
 
 _PLANNING = 1e-7  # seconds for each multiply-add of a factorisation, to lay it out for a device

@@ -122,7 +122,7 @@ def test_elasticities_hold_on_factors_from_panels_and_from_tiles(name, constants
     np.testing.assert_allclose(found[:, 0], expected()[:, MEASURES.index(name)], rtol=0, atol=1e-10)
 
 
-def test_ordinary_and_rare_chains_with_one_basin_take_no_reverse_sweep(monkeypatch):
+def test_ordinary_and_rare_chains_with_one_basin_take_no_reverse_pass(monkeypatch):
     monkeypatch.setattr("jaxrel.linalg.direct.cpu.reverse_program", None)
     system = jaxrel.load("configs/pumps.toml", {"life": 1e4})
     names, lives = ["mean_time_to_failure", "unavailability"], np.array([90.0, 1e4, 1e5])

@@ -43,7 +43,7 @@ def solves(solver, kind, engine, weights, vector):
 
 @pytest.mark.parametrize("side", [1, 4])
 @pytest.mark.parametrize("kind", ["sojourn", "closed", "open", "reducible", "shifted"])
-def test_solves_and_reverse_sweeps_match_the_kernel(kind, side, monkeypatch):
+def test_solves_and_reverse_passs_match_the_kernel(kind, side, monkeypatch):
     monkeypatch.setattr(planning, "tile_side", lambda plan: side)
     monkeypatch.setattr(schedule, "_STAGE_TERMS", 1 if kind == "sojourn" else 10**6)  # several stages, or one
     solver, random = solver_of(kind), np.random.default_rng(2)

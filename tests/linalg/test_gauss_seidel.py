@@ -66,7 +66,7 @@ def test_a_long_queue_converges_wherever_its_mass_lies(birth):
     )
 
 
-def test_a_cycle_that_the_sweeps_go_round_the_wrong_way():
+def test_a_cycle_that_the_passes_go_round_the_wrong_way():
     rates = np.roll(np.diag(np.arange(1.0, 7)), -1, axis=1)
     found = table(rates, start=np.arange(1, 7) / 21, solver="iterative").stationary(measures=["in0"])
     assert found["in0"] == pytest.approx(1 / (1 / np.arange(1, 7)).sum(), rel=1e-9)
@@ -78,7 +78,7 @@ def test_a_nearly_decomposable_chain_is_right(leak):
     assert found.status == Status.OK and found.stationary["in0"] == pytest.approx(0.4, rel=1e-6)
 
 
-def test_elimination_takes_over_where_the_sweeps_cannot_vouch(monkeypatch):
+def test_elimination_takes_over_where_the_passes_cannot_vouch(monkeypatch):
     monkeypatch.setattr("jaxrel.linalg.choice.SolverChoice.for_batch", lambda self, workload: self.iterative)
     assert two_basins(1e-20).stationary["in0"] == pytest.approx(0.4, rel=1e-14)
 

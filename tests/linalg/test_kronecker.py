@@ -50,7 +50,7 @@ def test_it_agrees_with_the_direct_solve(case, overrides, varied, monkeypatch):
     assert direct.multiply_adds() and factored.multiply_adds() is None
 
 
-def test_sweeps_take_over_when_the_fill_is_too_large(monkeypatch):
+def test_passes_take_over_when_the_fill_is_too_large(monkeypatch):
     expected = float(jaxrel.load("configs/k_out_of_n_no_pm.toml").stationary()["profit_rate"])
     monkeypatch.setattr(limits, "MAX_FILL", 40_000)
     system = jaxrel.load("configs/k_out_of_n_no_pm.toml")

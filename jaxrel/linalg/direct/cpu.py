@@ -33,7 +33,7 @@ _lock = threading.Lock()
 
 
 class ReverseLayout(NamedTuple):
-    """The store of a reverse sweep continues that of the factors."""
+    """The store of a reverse pass continues that of the factors."""
 
     size: int
     seeds: int  # the row at which the `Seed` vectors begin
@@ -206,7 +206,7 @@ class CpuFactors(DirectFactors):
         kernels.guarded_substitute(self.values, vector, scale, out, sizes, ROUNDING, *self.layout.substitution(which))
         return out
 
-    def reverse_sweep(self, seeds: Vectors) -> Vectors:
+    def reverse_pass(self, seeds: Vectors) -> Vectors:
         layout, reversal = self.layout, self.layout.reversal()
         values, out = aligned((1, reversal.size, LANES)), aligned((len(seeds), layout.weights, LANES))
         for group in range(len(seeds)):

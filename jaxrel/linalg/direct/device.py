@@ -67,7 +67,7 @@ class DevicePlan(ABC):
     @property
     @abstractmethod
     def reversal(self) -> Schedule:
-        """The reverse sweep, whose store begins with the factors'."""
+        """The reverse pass, whose store begins with the factors'."""
 
     def cost(self) -> DeviceCost:
         back, area = self.substitution(Direction.ROW_BACKWARD), self.side**2
@@ -103,7 +103,7 @@ class NumberPlan(DevicePlan):
 
 
 class TilePlan(DevicePlan):
-    """A program of tiles, in the order of `blocks`. What only a reverse sweep reads is kept only if one can follow."""
+    """A program of tiles, in the order of `blocks`. What only a reverse pass reads is kept only if one can follow."""
 
     def __init__(self, plan: Elimination, blocks: np.ndarray, absorption: Absorption, lower_only: bool) -> None:
         super().__init__(plan, absorption, lower_only)
@@ -180,7 +180,7 @@ class XlaFactors(DirectFactors):
 
         return self._substitute(which, jnp.stack([vector[0], abs(vector[0])], 1), scale, guard)[None, :, 0]
 
-    def reverse_sweep(self, seeds: Vectors) -> Vectors:
+    def reverse_pass(self, seeds: Vectors) -> Vectors:
         plan, schedule, one = self.plan, self.plan.reversal, ones(self.engine, seeds)
         if not isinstance(plan, TilePlan):
             known = jnp.concatenate([self.store, -one[0], seeds[0]])
@@ -258,13 +258,13 @@ def tile_side(plan: Elimination) -> int:
 
 
 def numbers_held(plan: Elimination) -> tuple[int, int, int]:
-    """By one design: with both factors, with the lower one alone, and with a reverse sweep."""
+    """By one design: with both factors, with the lower one alone, and with a reverse pass."""
     entries, side = len(plan.fill.columns), tile_side(plan)
     lower = entries // 2 + min(plan.multiply_adds // 64, 2 * entries)  # with what of the upper is still to be read
     if side == 1:
         both = max(lower, 3 * entries // 4)
         return both, lower, 2 * both
-    both = side * entries // 2 + lower  # tiles have zeros, and a reverse sweep reads them before and after scaling
+    both = side * entries // 2 + lower  # tiles have zeros, and a reverse pass reads them before and after scaling
     return both, 2 * lower, 3 * both
 
 

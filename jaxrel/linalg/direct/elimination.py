@@ -16,7 +16,7 @@ from jaxrel.linalg.direct.ordering import elimination_order
 from jaxrel.linalg.direct.program import INVERT, Program, RowTerms, regroup, write_program
 from jaxrel.linalg.direct.symbolic import Fill, Panels, find_fill, find_panels
 from jaxrel.linalg.operators import runs
-from jaxrel.linalg.solver import LEAK
+from jaxrel.linalg.solver import LEAST_SHIFT
 
 ALWAYS_IN_LANES = 2_000_000  # multiply-adds; a design of a smaller plan gives the same bytes in any batch
 _BEYOND_THE_CACHE = (500_000, 1_000_000), (1.0, 2.5)  # entries of the factors, and what a multiply-add then costs
@@ -76,7 +76,7 @@ class Elimination:
         """The terms to factorise."""
         size, rates, shifted = len(self.order), self.rates, absorption is Absorption.SHIFT
         states = (self.order[-1:] if absorption is Absorption.LAST else self.order).astype(np.int32)
-        extra = np.full(len(states), 1.0 if shifted else LEAK), np.full_like(states, self.weights * shifted)
+        extra = np.full(len(states), 1.0 if shifted else LEAST_SHIFT), np.full_like(states, self.weights * shifted)
         leaving = Sparse(rates.shape, states, np.full_like(states, size), *extra)
         terms = Sparse.join(rates.shape, [rates.take(rates.rows < size) if shifted else rates, leaving])
         rank = _ranks(self.order)
@@ -142,7 +142,7 @@ def _ranks(order: Indices) -> np.ndarray:
 
 
 class Seed(IntEnum):
-    """The vectors from which the sweep begins: both halves of the solve for the times, and of that for the values."""
+    """The vectors from which the pass begins: both halves of the solve for the times, and of that for the values."""
 
     TIMES = 0
     REWARD_FORWARD = 1
@@ -228,7 +228,7 @@ def prefers_panels(plan: Elimination, designs: int, copied: bool) -> bool:
     return min(designs, LANES) * time_in_panels(plan, copied) < time_in_lanes(plan)
 
 
-def resolve_time(plan: Elimination) -> float:
+def substitution_time(plan: Elimination) -> float:
     """Of both triangular solves. In lanes each entry is read once, so it comes from memory if the factors are large."""
     return len(plan.fill.columns) * _slowing(plan)
 

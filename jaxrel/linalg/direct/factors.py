@@ -7,12 +7,12 @@ from jaxrel.linalg.arrays import Flags, Vectors
 from jaxrel.linalg.direct.elimination import Direction
 from jaxrel.linalg.engine import Engine, ones
 from jaxrel.linalg.operators import Product
-from jaxrel.linalg.solver import LEAK, NEGLIGIBLE
+from jaxrel.linalg.solver import LEAST_SHIFT, NEGLIGIBLE
 from jaxrel.linalg.subchains.subchain import Subchain
 
 ROUNDING = 1e-13  # a sum this small beside its terms is taken to be 0
 ROOT = 1e150  # an inverse pivot above this belongs to the last state of a closed class: only the leak leaves it
-_LEAST_GAIN = 1e-305 / LEAK  # gains are found times the leak, so a smaller one may have underflowed
+_LEAST_GAIN = 1e-305 / LEAST_SHIFT  # gains are found times the leak, so a smaller one may have underflowed
 
 
 class DirectFactors(ABC):
@@ -36,7 +36,7 @@ class DirectFactors(ABC):
         """The start, substituted forward."""
 
     @abstractmethod
-    def reverse_sweep(self, seeds: Vectors) -> Vectors:
+    def reverse_pass(self, seeds: Vectors) -> Vectors:
         """The adjoints of the weights in the moves, from the `Seed` vectors end to end."""
 
     def solve(self, vectors: Sequence[Vectors], transpose: bool) -> list[Vectors]:
@@ -79,7 +79,7 @@ class DirectFactors(ABC):
             (start,) = self.substitute(Direction.ROW_FORWARD, [start], self.inverse_pivots)
         (forward,) = self.substitute(Direction.COLUMN_FORWARD, [reward], None)
         (values,) = self.substitute(Direction.COLUMN_BACKWARD, [forward * share], self.inverse_pivots)
-        return self.reverse_sweep(self.engine.xp.concatenate([times, forward, start, values], axis=1)), values
+        return self.reverse_pass(self.engine.xp.concatenate([times, forward, start, values], axis=1)), values
 
     def class_by_class(
         self, subchain: Subchain, weights: Vectors, times: Vectors, reward: Vectors, gains: Vectors, eliminated: Vectors
@@ -92,19 +92,21 @@ class DirectFactors(ABC):
         engine, several = self.engine, self.several_classes()
         xp = engine.xp
 
-        def mended() -> Vectors:
+        def corrected() -> Vectors:
             size, recurrent = engine.dot(times, reward, True), xp.where(times < NEGLIGIBLE, 0.0, times)
             excess = reward - gains
             values = self.relative_values(excess - self.limit(excess, False))  # less the gains' rounding
             within = engine.contract(subchain.generator, Product.WEIGHTS, times, values)
-            slopes = within + engine.contract(subchain.generator, Product.WEIGHTS, (times - recurrent) / LEAK, gains)
+            slopes = within + engine.contract(
+                subchain.generator, Product.WEIGHTS, (times - recurrent) / LEAST_SHIFT, gains
+            )
             # A move from a closed class to another gain makes the long run jump, and its slope should stay huge.
             jump = engine.contract(subchain.generator, Product.WEIGHTS, recurrent, gains)
             rounding = ROUNDING * engine.contract(subchain.leaving, Product.WEIGHTS, recurrent, abs(gains) + size)
             same_elasticity = abs(weights * (slopes - eliminated)) <= ROUNDING * size
             return xp.where(several & same_elasticity & (abs(jump) <= abs(rounding) + _LEAST_GAIN), slopes, eliminated)
 
-        return engine.when(several, mended, eliminated)
+        return engine.when(several, corrected, eliminated)
 
     def _pinned(self, vector: Vectors, transpose: bool) -> Vectors:
         free = (self.inverse_pivots < ROOT if self.closed else self.inverse_pivots > 0).astype(float)
@@ -121,6 +123,6 @@ class DirectFactors(ABC):
 
         def general() -> Vectors:
             (times,) = self.solve([vector], transpose)
-            return engine.xp.where(several, engine.axpby(own, vector, share * LEAK, times), simple)
+            return engine.xp.where(several, engine.axpby(own, vector, share * LEAST_SHIFT, times), simple)
 
         return engine.when(several, general, simple)

@@ -18,7 +18,7 @@ from jaxrel.linalg.direct.kernels import factorise, gather, guarded_substitute, 
 from jaxrel.linalg.direct.panels import PanelElimination
 from jaxrel.linalg.jit import inlined, kernel
 from jaxrel.linalg.operators import Operator, Product
-from jaxrel.linalg.solver import LEAK
+from jaxrel.linalg.solver import LEAST_SHIFT
 from jaxrel.linalg.subchains.sparse import SparseSubchain
 
 
@@ -141,7 +141,7 @@ def _gradients(
     work: tuple,
     closed: bool,
 ) -> bool:
-    """As `adjoint.gradient`. Return False as soon as a design needs the reverse sweep, if none was given."""
+    """As `adjoint.gradient`. Return False as soon as a design needs the reverse pass, if none was given."""
     steps, (pivots, forward, backward), (readout, generator, exits, start, leaving, ending), reversal = method
     vectors, features, parts, numbers = work
     times, flows, free, scaled, reward = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
@@ -164,7 +164,7 @@ def _gradients(
         for state in range(states):
             store(times, state, share * load(times, state))
             store(flows, state, load(flows, state) * load(times, state))
-            store(unit, state, broadcast(1.0) if closed else load(unit, state) + broadcast(LEAK))
+            store(unit, state, broadcast(1.0) if closed else load(unit, state) + broadcast(LEAST_SHIFT))
             store(free, state, unless_below(broadcast(1.0), broadcast(ROOT if closed else np.inf), load(scaled, state)))
             store(scaled, state, load(scaled, state) * load(free, state))
 

@@ -123,7 +123,7 @@ def eliminate_reversed(
     diagonal: Indices,
     columns: Indices,
 ) -> None:
-    """The reverse sweep of `eliminate`. The `Seed` vectors begin at row `seeds`; the adjoints of the weights, those of
+    """The reverse pass of `eliminate`. The `Seed` vectors begin at row `seeds`; the adjoints of the weights, those of
     the entries and a work row follow them. A pivot's place holds its adjoint negated.
     """
     size, zero, minus = len(order), broadcast(0.0), broadcast(-1.0)
@@ -228,7 +228,7 @@ def factorise(values: Vectors, program: tuple, tiles: tuple, rows: tuple, first:
 
 @kernel
 def reverse(values: Vectors, out: Vectors, reversal: tuple) -> None:
-    """The reverse sweep of `factorise`, in a store that has the room and the seeds. See `ReverseLayout`."""
+    """The reverse pass of `factorise`, in a store that has the room and the seeds. See `ReverseLayout`."""
     program, first, seeds, order, results, rows = reversal
     for group in range(len(values)):
         if len(program[0]):

@@ -236,7 +236,7 @@ def _merge(rows: np.ndarray, state: int, pivot: int) -> int:
 
 
 def likely_state(sources: np.ndarray, targets: np.ndarray, rates: np.ndarray, start: np.ndarray) -> int:
-    """Guess where the chain spends its time. If that state comes last, a gradient seldom needs the reverse sweep.
+    """Guess where the chain spends its time. If that state comes last, a gradient seldom needs the reverse pass.
 
     A target beyond the states is the end of the run.
     """
@@ -249,9 +249,9 @@ def likely_state(sources: np.ndarray, targets: np.ndarray, rates: np.ndarray, st
 @compiled
 def _visits(starts: np.ndarray, targets: np.ndarray, chances: np.ndarray, waiting: np.ndarray) -> np.ndarray:
     size, visits = len(waiting) - 1, np.zeros(len(waiting) - 1)
-    for sweep in range(40):
+    for turn in range(40):
         for place in range(size):
-            state = size - 1 - place if sweep % 2 else place
+            state = size - 1 - place if turn % 2 else place
             mass, waiting[state] = waiting[state], 0.0
             visits[state] += mass
             for edge in range(starts[state], starts[state + 1]):

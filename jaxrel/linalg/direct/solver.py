@@ -20,8 +20,8 @@ from jaxrel.linalg.direct.elimination import (
     Elimination,
     plan_elimination,
     prefers_panels,
-    resolve_time,
     sojourn_time,
+    substitution_time,
 )
 from jaxrel.linalg.direct.ordering import likely_state
 from jaxrel.linalg.engine import Engine
@@ -57,7 +57,7 @@ class DirectSolver(Solver):
 
     def work_of(self, designs: int) -> Work:
         """What a group of so many designs takes. Fewer than eight save time only if the plan fills in."""
-        return Work(sojourn_time(self.plan, designs), resolve_time(self.plan), len(self.subchain.rates))
+        return Work(sojourn_time(self.plan, designs), substitution_time(self.plan), len(self.subchain.rates))
 
     @property
     def memory(self) -> Memory:

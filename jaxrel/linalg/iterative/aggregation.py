@@ -1,6 +1,6 @@
 """Corrections from the small chain whose states are a block's breadth-first levels.
 
-Sweeps move probability along a long queue by about one place each, and this moves it at once (Takahashi, 1975; Stewart,
+Passes move probability along a long queue by about one place each, and this moves it at once (Takahashi, 1975; Stewart,
 1994, chapter 6). No move skips a level on the way up, so GTH elimination from the top level down has no fill.
 """
 

@@ -1,7 +1,7 @@
-"""Anderson acceleration: after every few sweeps, go on from the mixture of recent results that they would change least.
+"""Anderson acceleration: after every few passes, go on from the mixture of recent results that they would change least.
 
 Anderson (1965); Walker and Ni, SIAM Journal on Numerical Analysis 49 (2011). The mixture is fitted on a sample of the
-states, each weighted by its own size, and is made of the sweeps' own results. So small probabilities keep their digits.
+states, each weighted by its own size, and is made of the passes' own results. So small probabilities keep their digits.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from jaxrel.linalg.arrays import Vectors
 from jaxrel.linalg.cpu.lanes import LANES, aligned, broadcast, load, store, where_below
 from jaxrel.linalg.jit import inlined, kernel
 
-SWEEPS_PER_TURN = 3
+PASSES_PER_TURN = 3
 MEMORY = 6  # results that are mixed
 _SAMPLES = 400  # the fewest states that the mixture is fitted on, if there are so many
 RIDGE = 1e-12  # keeps the normal equations regular once the changes are nearly parallel

@@ -1,7 +1,7 @@
-"""The order of a device's sweeps: a few colours of states, each of which is updated at once.
+"""The order of a device's passes: a few colours of states, each of which is updated at once.
 
-A state's colour is its distance from the start, modulo `COLOURS`. So one sweep carries probability that many moves
-along every direct path. Multi-colour sweeps are in Saad, Iterative Methods for Sparse Linear Systems (2003), section
+A state's colour is its distance from the start, modulo `COLOURS`. So one pass carries probability that many moves
+along every direct path. Multi-colour passes are in Saad, Iterative Methods for Sparse Linear Systems (2003), section
 12.4.
 """
 
@@ -19,11 +19,11 @@ from jaxrel.core.symbolic.segments import segment_sums, spans, take
 from jaxrel.linalg.arrays import Flags, Indices, Reals, RunStarts, Scalars, Vectors
 from jaxrel.linalg.engine import Engine, ones
 from jaxrel.linalg.iterative.anderson import MEMORY, mixing_shares
-from jaxrel.linalg.iterative.factors import TOLERANCE, VALUE_AIM, VALUE_TOLERANCE, SweptFactors
+from jaxrel.linalg.iterative.factors import TOLERANCE, VALUE_AIM, VALUE_TOLERANCE, IterativeFactors
 from jaxrel.linalg.iterative.partition import BlockKind, Partition, distinct_rates
-from jaxrel.linalg.iterative.passes import BIAS, FLOOR, SETTLED, SUM_ROUNDING, TOTAL, UNSETTLED_SWEEPS
+from jaxrel.linalg.iterative.passes import BIAS, FLOOR, SETTLED, SUM_ROUNDING, TOTAL, UNSETTLED_PASSES
 from jaxrel.linalg.operators import Operator, Product, runs
-from jaxrel.linalg.solver import LEAK
+from jaxrel.linalg.solver import LEAST_SHIFT
 from jaxrel.linalg.subchains.sparse import SparseSubchain
 from jaxrel.linalg.xla import device_table
 
@@ -32,20 +32,20 @@ MOST_STAGES = 16  # each costs as much as a solve of the whole chain
 
 _STEP_SHARE = 1 / 32  # of the states: what a step is taken to cost beside its own, in choosing their size
 
-_SWEEPS_PER_TURN = 5  # more than on the host, since a mixture takes as long here as two sweeps
+_PASSES_PER_TURN = 5  # more than on the host, since a mixture takes as long here as two passes
 _TURNS_PER_CHECK = 2  # the host is asked whether to go on only after so many
 _SAMPLES = 1000  # the fewest states that a mixture is fitted on, if there are so many
 
-# The relative change at which sweeps stop. The bound grows as the busiest state's share of the flow falls, so the aim
+# The relative change at which passes stop. The bound grows as the busiest state's share of the flow falls, so the aim
 # is the first number times that share, within the other two.
 _AIM, _AIMS = 1e-9, (1e-14, 1e-12)
 _ROUNDING = 1e-15  # of a state's flows: what its computed imbalance may have missed
-_BOUND_AIM = 0.1  # the change of z A, beside the flows, at which its sweeps stop
+_BOUND_AIM = 0.1  # the change of z A, beside the flows, at which its passes stop
 _UNREACHED = 1e-3  # of the mean flow: the weight of a state that has none, whose value a rate of 0 needs
 
 
 class Steps(NamedTuple):
-    """A sweep, as steps of one shape that are padded with a rate of 0. *Hubs* have too many moves for that shape."""
+    """A pass, as steps of one shape that are padded with a rate of 0. *Hubs* have too many moves for that shape."""
 
     states: Indices  # by step and row; one that is beyond the last is padding
     others: Indices  # by step, move and row: the state at the move's other end
@@ -122,7 +122,7 @@ class Moves(NamedTuple):
     steps: Steps
     rates: jax.Array  # the distinct values
 
-    def sweep(self, x: jax.Array, source: jax.Array, stays: jax.Array, count: int = _SWEEPS_PER_TURN) -> jax.Array:
+    def relax(self, x: jax.Array, source: jax.Array, stays: jax.Array, count: int = _PASSES_PER_TURN) -> jax.Array:
         """Set each state in turn to `stays * (source + product)`, so many times over."""
 
         def once(_: jax.Array, x: jax.Array) -> jax.Array:
@@ -154,12 +154,12 @@ class Moves(NamedTuple):
 class Iteration(NamedTuple):
     """A fixed point to be found."""
 
-    sweeps: Callable[[jax.Array], jax.Array]  # those of one turn
+    passes: Callable[[jax.Array], jax.Array]  # those of one turn
     weights: Callable[[jax.Array, jax.Array], jax.Array]  # of each state's change, from its values before and after
     norm: Callable[..., jax.Array]  # of the weighted changes: `jnp.max` or `jnp.sum`
     aim: Callable[[jax.Array], jax.Array | float]  # for that norm, given the values
-    mended: Callable[[jax.Array, jax.Array], jax.Array] = lambda mixed, last: mixed
-    regular: Callable[[jax.Array, jax.Array], jax.Array | bool] = lambda change, sweeps: True  # enough to be mixed
+    projected: Callable[[jax.Array, jax.Array], jax.Array] = lambda mixed, last: mixed  # back to what is allowed
+    regular: Callable[[jax.Array, jax.Array], jax.Array | bool] = lambda change, passes: True  # enough to be mixed
 
 
 class _State(NamedTuple):
@@ -175,31 +175,31 @@ class _State(NamedTuple):
 
 
 def settle(iteration: Iteration, start: jax.Array, patience: int) -> jax.Array:
-    """Sweep, with Anderson's acceleration. The result is not checked.
+    """Repeat passes, with Anderson's acceleration. The result is not checked.
 
-    A design stops at its aim, or when its change has not fallen tenfold in `patience` sweeps, whatever the others do.
+    A design stops at its aim, or when its change has not fallen tenfold in `patience` passes, whatever the others do.
     """
     stride, slots = len(start) // _SAMPLES | 1, np.arange(MEMORY)[:, None]
 
     def turn(aim: jax.Array | float, state: _State) -> _State:
-        slot, sweeps = state.turn % MEMORY, (state.turn + 1) * _SWEEPS_PER_TURN
-        after = iteration.sweeps(state.x)
+        slot, passes = state.turn % MEMORY, (state.turn + 1) * _PASSES_PER_TURN
+        after = iteration.passes(state.x)
         weighted = (after - state.x) * iteration.weights(state.x, after)
         change = iteration.norm(abs(weighted), axis=0)
         gained = change < 0.1 * state.best
-        deadline = jnp.where(gained, sweeps + patience, state.deadline)
-        going = state.going & (change > aim) & (sweeps < deadline)
+        deadline = jnp.where(gained, passes + patience, state.deadline)
+        going = state.going & (change > aim) & (passes < deadline)
 
         results = lax.dynamic_update_index_in_dim(state.results, after, slot, 0)
         changes = lax.dynamic_update_index_in_dim(state.changes, weighted[::stride], slot, 0)
-        usable = (slots == slot) | (state.usable & iteration.regular(change, sweeps))
+        usable = (slots == slot) | (state.usable & iteration.regular(change, passes))
         latest = (changes * weighted[::stride]).sum(axis=1)
         products = jnp.where(
             (slots == slot)[:, None], latest, jnp.where(slots == slot, latest[:, None], state.products)
         )
         shares = mixing_shares(jnp, products, usable, lax.fori_loop)
         # Mixing differences from the last result keeps the rounding as small as they are.
-        mixed = iteration.mended(after + sum(shares[i] * (results[i] - after) for i in range(MEMORY)), after)
+        mixed = iteration.projected(after + sum(shares[i] * (results[i] - after) for i in range(MEMORY)), after)
         x = jnp.where(going, mixed, jnp.where(state.going, after, state.x))
         best = jnp.where(gained, change, state.best)
         return _State(state.turn + 1, x, results, changes, products, usable, going, best, deadline)
@@ -246,14 +246,14 @@ class Stage(NamedTuple):
             return jnp.clip(_AIM * flows.max(axis=0) / (flows.sum(axis=0) + FLOOR), *_AIMS)
 
         # Coming from below, a set of states that is seldom entered keeps growing until it has its share.
-        x = moves.sweep(jnp.zeros_like(entry), entry, stays, self.depth)
+        x = moves.relax(jnp.zeros_like(entry), entry, stays, self.depth)
         iteration = Iteration(
-            sweeps=lambda x: moves.sweep(x, reentry(x), stays),
+            passes=lambda x: moves.relax(x, reentry(x), stays),
             weights=lambda before, after: 1 / (jnp.maximum(before, after) + FLOOR / self.leaving),
             norm=jnp.max,
             aim=aim,
-            mended=lambda mixed, last: jnp.where(mixed > 0, mixed, last),
-            regular=lambda change, sweeps: (change < SETTLED) | (sweeps > 2 * self.depth + UNSETTLED_SWEEPS),
+            projected=lambda mixed, last: jnp.where(mixed > 0, mixed, last),
+            regular=lambda change, passes: (change < SETTLED) | (passes > 2 * self.depth + UNSETTLED_PASSES),
         )
         x = settle(iteration, _shares(x * self.leaving) * stays, self.patience)
 
@@ -262,7 +262,7 @@ class Stage(NamedTuple):
         pinned = np.arange(len(x))[:, None] == flows.argmax(axis=0)
         source = flows - pinned * flows.sum(axis=0)
         iteration = Iteration(
-            lambda z: moves.sweep(z, source + reentry(z), stays),
+            lambda z: moves.relax(z, source + reentry(z), stays),
             lambda *_: self.leaving / sizes,
             jnp.max,
             lambda _: _BOUND_AIM,
@@ -302,7 +302,7 @@ class Stage(NamedTuple):
             return values + self.inside * (level - (pins * values).sum(axis=0))
 
         iteration = Iteration(
-            lambda values: moves.sweep(values, reward, stays),
+            lambda values: moves.relax(values, reward, stays),
             lambda *_: weights,
             jnp.sum,
             lambda _: VALUE_AIM,
@@ -332,7 +332,7 @@ class DeviceGraphs:
         return lambda vector: self.sums(rows, values * take(vector, columns), count)
 
 
-class DeviceSweeps(SweptFactors):
+class DeviceGaussSeidel(IterativeFactors):
     graphs = DeviceGraphs()
 
     def __init__(
@@ -351,7 +351,7 @@ class DeviceSweeps(SweptFactors):
 
         def by_state(rates: Operator) -> jax.Array:
             found = engine.contract(rates, Product.RIGHT, ones(engine, weights), weights)
-            return (found + (LEAK if shift is None else shift))[0]
+            return (found + (LEAST_SHIFT if shift is None else shift))[0]
 
         self.rates = colouring.coefficients[:, None] * take(weights[0], colouring.weights)
         self.leaving, self.ending = by_state(subchain.leaving), by_state(subchain.exits)
@@ -364,7 +364,7 @@ class DeviceSweeps(SweptFactors):
         if not self.shifted:
             self._start, self._times = parts[-2], times[-2]
         if self.can_be_left:
-            times = lax.map(lambda pair: self.mended(pair[0][None], pair[1][None])[0], (parts, times))
+            times = lax.map(lambda pair: self.retry_failed(pair[0][None], pair[1][None])[0], (parts, times))
         return [times[None, index] - times[None, index + 1] for index in range(0, len(parts), 2)]
 
     def times(self, start: Vectors) -> Vectors:
@@ -374,7 +374,7 @@ class DeviceSweeps(SweptFactors):
     def latest_times(self) -> Vectors:
         return self._times[None]
 
-    def swept(self) -> Flags:
+    def iterated(self) -> Flags:
         return ~jnp.isnan(self._times.sum(axis=0))[None, None]
 
     def values(self, reward: Vectors, mode: int) -> Vectors:

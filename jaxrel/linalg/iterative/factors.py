@@ -1,4 +1,4 @@
-"""What solves by sweeps have in common on either back end."""
+"""What solves by passes have in common on either back end."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -20,10 +20,10 @@ TOLERANCE = 3e-7  # the largest estimate of a relative error that is accepted; t
 VALUE_AIM, VALUE_TOLERANCE = 1e-9, 1e-7  # an adjoint's weighted residual: to stop at, and to accept if it stalls
 
 
-class SweptFactors(ABC):
+class IterativeFactors(ABC):
     """With `solve`, implements `Factors`, but for what only higher derivatives need.
 
-    A design that the sweeps fail on is aggregated across its weak couplings, if `aggregates()` when it comes to that.
+    A design that the passes fail on is aggregated across its weak couplings, if `aggregates()` when it comes to that.
     """
 
     graphs: Graphs
@@ -46,21 +46,21 @@ class SweptFactors(ABC):
 
     @abstractmethod
     def times(self, start: Vectors) -> Vectors:
-        """The time spent in each state, from a `start` that is not negative. NaN where the sweeps fail."""
+        """The time spent in each state, from a `start` that is not negative. NaN where the passes fail."""
 
     @abstractmethod
     def latest_times(self) -> Vectors:
         """What `times` last gave."""
 
     @abstractmethod
-    def swept(self) -> Flags:
-        """Whether the sweeps found those."""
+    def iterated(self) -> Flags:
+        """Whether the passes found those."""
 
     @abstractmethod
     def values(self, reward: Vectors, mode: int) -> Vectors:
         """As for `solve_values`, given the latest times."""
 
-    def mended(self, start: Vectors, times: Vectors) -> Vectors:
+    def retry_failed(self, start: Vectors, times: Vectors) -> Vectors:
         """The `times` from this start, by aggregation where they are NaN."""
         engine, xp = self.engine, self.engine.xp
         if not self.can_be_left and self.plan.classes > 1:
@@ -74,7 +74,7 @@ class SweptFactors(ABC):
         if self._sojourn is None:
             engine, one = self.engine, ones(self.engine, self.weights)
             start = self._own_start()
-            times = self.mended(start, self.times(start))
+            times = self.retry_failed(start, self.times(start))
             self._sojourn = engine.axpby(1 / engine.dot(times, one), times, 0.0, one) if self.subchain.closed else times
         return self._sojourn
 
@@ -87,14 +87,14 @@ class SweptFactors(ABC):
     deviate = limit
 
     def relative_values(self, reward: Vectors) -> Vectors:
-        engine, xp, swept = self.engine, self.engine.xp, self.swept()
-        values = xp.where(swept, self._swept_values(xp.where(swept, reward, 0.0)), np.nan)
+        engine, xp, iterated = self.engine, self.engine.xp, self.iterated()
+        values = xp.where(iterated, self._iterated_values(xp.where(iterated, reward, 0.0)), np.nan)
         times = self.sojourn() if self.subchain.closed else self.latest_times()
         leaving = engine.contract(self.subchain.leaving, Product.RIGHT, ones(engine, times), self.weights)
         self._doubtful = ~(engine.dot(times * leaving, values, True) <= CANCELLATION * engine.dot(times, reward, True))
         return values
 
-    def _swept_values(self, reward: Vectors) -> Vectors:
+    def _iterated_values(self, reward: Vectors) -> Vectors:
         if not self.subchain.closed:
             return self.values(reward, TOTAL)
         # Rates of 0 may hold a design in states that the pattern says it passes through.

@@ -1,4 +1,4 @@
-"""Accelerated Gauss-Seidel sweeps, on the host eight designs to a register. Every solve is checked, or else gives NaN.
+"""Accelerated Gauss-Seidel passes, on the host eight designs to a register. Every solve is checked, or else gives NaN.
 
 Stewart, Introduction to the Numerical Solution of Markov Chains (1994), chapter 3.
 """
@@ -16,35 +16,35 @@ from jaxrel.linalg.engine import Engine
 from jaxrel.linalg.iterative import anderson
 from jaxrel.linalg.iterative.aggregation import coarse_shape
 from jaxrel.linalg.iterative.cuts import SpanningTree, estimate_error, widest_tree
-from jaxrel.linalg.iterative.device import MOST_STAGES, Colouring, DeviceSweeps
-from jaxrel.linalg.iterative.factors import TOLERANCE, VALUE_AIM, VALUE_TOLERANCE, SweptFactors
+from jaxrel.linalg.iterative.device import MOST_STAGES, Colouring, DeviceGaussSeidel
+from jaxrel.linalg.iterative.factors import TOLERANCE, VALUE_AIM, VALUE_TOLERANCE, IterativeFactors
 from jaxrel.linalg.iterative.multilevel import HostGraphs
 from jaxrel.linalg.iterative.partition import Partition, depth_of, partition
 from jaxrel.linalg.iterative.passes import PROGRESS_ROWS, STALLED, Workspace, set_rates, solve_times, solve_values
-from jaxrel.linalg.solver import LEAK, SWEPT_ERROR, DeviceWork, Factors, Memory, Solver, Work
+from jaxrel.linalg.solver import ITERATIVE_ERROR, LEAST_SHIFT, DeviceWork, Factors, Memory, Solver, Work
 from jaxrel.linalg.subchains.sparse import SparseSubchain
 
-_AIMS = (1e-11, 1e-13, 2e-15)  # relative changes at which the sweeps stop to be checked, in turn
-_USUAL_SWEEPS = 50  # beside one for each move of the chain's depth
-_PATIENCE = 250  # sweeps, beside the chain's depth, in which the change must fall tenfold
-_PER_STATE = 4  # what a sweep spends on a state, in multiply-adds
+_AIMS = (1e-11, 1e-13, 2e-15)  # relative changes at which the passes stop to be checked, in turn
+_USUAL_PASSES = 50  # beside one for each move of the chain's depth
+_PATIENCE = 250  # passes, beside the chain's depth, in which the change must fall tenfold
+_PER_STATE = 4  # what a pass spends on a state, in multiply-adds
 _VECTORS = anderson.MEMORY + 8  # those of a `Workspace`, and the three of `solve_values`
 _DEVICE_VECTORS = anderson.MEMORY + 16  # that a device holds at once
-_DEVICE_SWEEPS = 60  # of a solve and its check, beside those for the chain's depth
-_DIFFUSION = 10  # moves; a chain that is k times as deep takes about k² sweeps more
-_SWEEP_LAUNCHES, _SWEEP_VECTORS = 50, 12  # a sweep's kernels, and the vectors that it moves beside its gathers
+_DEVICE_PASSES = 60  # of a solve and its check, beside those for the chain's depth
+_DIFFUSION = 10  # moves; a chain that is k times as deep takes about k² passes more
+_PASS_LAUNCHES, _PASS_VECTORS = 50, 12  # a pass's kernels, and the vectors that it moves beside its gathers
 _PLANNING = 3e-7  # seconds for each entry
 
 
 class GaussSeidelSolver(Solver):
-    """With more `patience`, it goes on for longer while the sweeps gain little.
+    """With more `patience`, it goes on for longer while the passes gain little.
 
     `aggregates(on_device)` says whether a design that they fail on is to be aggregated, or left to another solver.
     """
 
     subchain: SparseSubchain
     lanes, runs_on_device, higher_derivatives = LANES, True, False
-    relative_error = SWEPT_ERROR
+    relative_error = ITERATIVE_ERROR
 
     def __init__(
         self,
@@ -69,15 +69,15 @@ class GaussSeidelSolver(Solver):
         return Colouring(self.subchain.weighted_rates, self.plan)
 
     @property
-    def patient_sweeps(self) -> int:
+    def patient_passes(self) -> int:
         return self.patience * (_PATIENCE + self.plan.depth)
 
     @cached_property
     def device_work(self) -> DeviceWork:
         entries, size, depth = len(self.subchain.rates), self.subchain.size, self.plan.depth
         # A device does not aggregate levels, so probability crosses a deep chain as by diffusion.
-        sweeps = len(self.colouring.stages) * (_DEVICE_SWEEPS + depth + (depth / _DIFFUSION) ** 2)
-        launches, traffic = sweeps * _SWEEP_LAUNCHES, 8 * sweeps * (entries + _SWEEP_VECTORS * size)
+        passes = len(self.colouring.stages) * (_DEVICE_PASSES + depth + (depth / _DIFFUSION) ** 2)
+        launches, traffic = passes * _PASS_LAUNCHES, 8 * passes * (entries + _PASS_VECTORS * size)
         return DeviceWork(
             Work(launches, 2 * launches, 3), Work(traffic, 2 * traffic, 8 * (entries + size)), _PLANNING * entries
         )
@@ -88,7 +88,7 @@ class GaussSeidelSolver(Solver):
     @cached_property
     def work(self) -> Work:
         entries = len(self.subchain.rates)
-        solve = (_USUAL_SWEEPS + depth_of(self.subchain.rates)) * (entries + _PER_STATE * self.subchain.size)
+        solve = (_USUAL_PASSES + depth_of(self.subchain.rates)) * (entries + _PER_STATE * self.subchain.size)
         return Work(solve, 2 * solve, entries)
 
     @property
@@ -102,27 +102,27 @@ class GaussSeidelSolver(Solver):
         self, engine: Engine, weights: Vectors, shift: Scalars | None = None, sojourn_only: bool = False
     ) -> Factors:
         if isinstance(engine, CpuEngine):
-            return _Sweeps(self, engine, np.ascontiguousarray(weights), shift)
+            return _CpuGaussSeidel(self, engine, np.ascontiguousarray(weights), shift)
         aggregates = partial(self.aggregates, True)
-        return DeviceSweeps(
-            self.subchain, self.plan, self.colouring, self.patient_sweeps, engine, weights, shift, aggregates
+        return DeviceGaussSeidel(
+            self.subchain, self.plan, self.colouring, self.patient_passes, engine, weights, shift, aggregates
         )
 
 
-class _Sweeps(SweptFactors):
+class _CpuGaussSeidel(IterativeFactors):
     graphs = HostGraphs()
 
     def __init__(self, solver: GaussSeidelSolver, engine: CpuEngine, weights: Vectors, shift: Scalars | None) -> None:
         super().__init__(solver.subchain, solver.plan, engine, weights, shift, partial(solver.aggregates, False))
-        self.solver, self.patience = solver, solver.patient_sweeps
-        self._swept = np.zeros((len(weights), 1, LANES), bool)
+        self.solver, self.patience = solver, solver.patient_passes
+        self._iterated = np.zeros((len(weights), 1, LANES), bool)
         size = solver.subchain.size
         store = engine.workspace(solver, (len(weights), _VECTORS, size + 1, LANES), lambda values: None)
         self.spare, self.groups, mixture = store[0, -3:], [], anderson.Mixture.empty()
         for group, (exits, stays, inflow, times, *_) in enumerate(store):
             work = Workspace(
                 rates=aligned((len(self.plan.weights), LANES)),
-                shift=np.full((1, LANES), LEAK if shift is None else shift[group]),
+                shift=np.full((1, LANES), LEAST_SHIFT if shift is None else shift[group]),
                 exits=exits,
                 stays=stays,
                 inflow=inflow,
@@ -142,12 +142,12 @@ class _Sweeps(SweptFactors):
 
         def times(start: Vectors) -> Vectors:
             found = self.times(start)
-            return self.mended(start, found) if self.can_be_left and not self._swept.all() else found
+            return self.retry_failed(start, found) if self.can_be_left and not self._iterated.all() else found
 
         return [times(np.maximum(x, 0.0)) - times(np.maximum(-x, 0.0)) if (x < 0).any() else times(x) for x in vectors]
 
-    def swept(self) -> Flags:
-        return self._swept
+    def iterated(self) -> Flags:
+        return self._iterated
 
     def latest_times(self) -> Vectors:
         return np.stack([work.times[self.plan.positions] for work in self.groups])
@@ -168,7 +168,7 @@ class _Sweeps(SweptFactors):
                 kept = work.times[:, settled], work.inflow[:, settled]
             np.take(work.times, self.plan.positions, axis=0, out=out[group], mode="clip")
             out[group][:, ~settled] = np.nan
-            self._swept[group] = settled
+            self._iterated[group] = settled
         return out
 
     def _checked(self, work: Workspace, pending: np.ndarray) -> np.ndarray:

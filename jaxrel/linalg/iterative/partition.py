@@ -1,4 +1,4 @@
-"""The order of Gauss-Seidel sweeps: strongly connected blocks from upstream down, each breadth first from the start."""
+"""The order of Gauss-Seidel passes: strongly connected blocks from upstream down, each breadth first from the start."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from jaxrel.linalg.direct.program import regroup
 from jaxrel.linalg.jit import compiled
 from jaxrel.linalg.operators import runs
 
-_FEWEST_LEVELS = 48  # sweeps cross fewer sooner than aggregating them would help
+_FEWEST_LEVELS = 48  # passes cross fewer sooner than aggregating them would help
 
 
 class BlockKind(IntEnum):

@@ -8,23 +8,23 @@ from jaxrel.linalg.arrays import Scalars, Vectors
 from jaxrel.linalg.cpu.lanes import LANES, broadcast, load, load_at, magnitude, store, unless_below, where_below
 from jaxrel.linalg.iterative import aggregation
 from jaxrel.linalg.iterative.aggregation import CORRECTION
-from jaxrel.linalg.iterative.anderson import MEMORY, SWEEPS_PER_TURN, Mixture, find_shares, forget, mixed, stride
+from jaxrel.linalg.iterative.anderson import MEMORY, PASSES_PER_TURN, Mixture, find_shares, forget, mixed, stride
 from jaxrel.linalg.iterative.partition import Adjacency, BlockKind, Partition
 from jaxrel.linalg.jit import inlined, kernel
 
 _1, _2 = np.arange(1, 3, dtype=np.uint64)  # unsigned indices spare Numba its test for negative ones
 
-GOING, STALLED, CHANGE, SWEEPS, SLOW, _BEST, _DEADLINE, _BEFORE = range(8)  # the rows of `Workspace.progress`
+GOING, STALLED, CHANGE, PASSES, SLOW, _BEST, _DEADLINE, _BEFORE = range(8)  # the rows of `Workspace.progress`
 PROGRESS_ROWS = 8
-_PLAIN_SWEEPS = 30  # before any aggregation
-_AGGREGATING_SWEEPS = 6  # between two aggregations
-_SWEEPS_PER_LEVEL = 3
-_SLOW_GAIN = 0.5  # levels are aggregated while those sweeps leave more than this share of the change
+_PLAIN_PASSES = 30  # before any aggregation
+_AGGREGATING_PASSES = 6  # between two aggregations
+_PASSES_PER_LEVEL = 3
+_SLOW_GAIN = 0.5  # levels are aggregated while those passes leave more than this share of the change
 
 FLOOR = 1e-250  # of a block's flow; a state with less is not held to relative accuracy
 _UNDERFLOW = 1e-280  # less is 0, since arithmetic on denormal numbers is slow
 SETTLED = 0.3  # the relative change in a turn below which its results are regular enough to mix
-UNSETTLED_SWEEPS = 60  # beyond twice the chain's depth, after which they are mixed all the same
+UNSETTLED_PASSES = 60  # beyond twice the chain's depth, after which they are mixed all the same
 _WORTH_AGGREGATING = 0.02  # the least relative change in a turn
 
 TOTAL, BIAS, LIMIT = range(3)  # what `solve_values` can be asked for
@@ -82,25 +82,25 @@ def begin(progress: Vectors, deadline: int) -> None:
 
 
 @kernel
-def mark_slow(progress: Vectors, sweeps: int, levels: int, least: float) -> bool:
+def mark_slow(progress: Vectors, passes: int, levels: int, least: float) -> bool:
     """Mark the lanes that are to be aggregated now, whose change must be at least this. Return whether any is.
 
-    Where the levels do not follow the slow direction, aggregation can keep the sweeps from settling. So it ends once
-    there have been a few sweeps for each level.
+    Where the levels do not follow the slow direction, aggregation can keep the passes from settling. So it ends once
+    there have been a few passes for each level.
     """
-    if sweeps % _AGGREGATING_SWEEPS or sweeps >= _PLAIN_SWEEPS + _SWEEPS_PER_LEVEL * levels:
+    if passes % _AGGREGATING_PASSES or passes >= _PLAIN_PASSES + _PASSES_PER_LEVEL * levels:
         return False
     count = 0.0
     for lane in range(LANES):
-        slow = sweeps >= _PLAIN_SWEEPS and progress[CHANGE, lane] > max(_SLOW_GAIN * progress[_BEFORE, lane], least)
+        slow = passes >= _PLAIN_PASSES and progress[CHANGE, lane] > max(_SLOW_GAIN * progress[_BEFORE, lane], least)
         progress[SLOW, lane], progress[_BEFORE, lane] = slow * progress[GOING, lane], progress[CHANGE, lane]
         count += progress[SLOW, lane]
     return count > 0
 
 
 @kernel
-def judge(progress: Vectors, aim: float, sweeps: int, patience: int) -> tuple[int, int]:
-    """Stop the lanes that have converged, or whose change has not fallen tenfold in `patience` sweeps.
+def judge(progress: Vectors, aim: float, passes: int, patience: int) -> tuple[int, int]:
+    """Stop the lanes that have converged, or whose change has not fallen tenfold in `patience` passes.
 
     Return how many go on, and how many have just stopped.
     """
@@ -109,11 +109,11 @@ def judge(progress: Vectors, aim: float, sweeps: int, patience: int) -> tuple[in
         change = progress[CHANGE, lane]
         if progress[GOING, lane]:
             if change < 0.1 * progress[_BEST, lane]:
-                progress[_BEST, lane], progress[_DEADLINE, lane] = change, sweeps + patience
-            if change > aim and sweeps < progress[_DEADLINE, lane]:
+                progress[_BEST, lane], progress[_DEADLINE, lane] = change, passes + patience
+            if change > aim and passes < progress[_DEADLINE, lane]:
                 going += 1
             else:
-                progress[GOING, lane], progress[SWEEPS, lane], finished = 0.0, sweeps, finished + 1
+                progress[GOING, lane], progress[PASSES, lane], finished = 0.0, passes, finished + 1
                 progress[STALLED, lane] = max(progress[STALLED, lane], 0.0 if change <= aim else change)
     return going, finished
 
@@ -157,18 +157,16 @@ def _block_times(
         _normalise(work, first, end, one)
     else:
         # Coming from below, a set of states that is seldom entered keeps growing until it has its share.
-        _sweep(plan.inner_in, work, first, end, True, per_entry)
+        _pass(plan.inner_in, work, first, end, True, per_entry)
     leaving = _leaving(work, first, end) if restarts else zero
     begin(work.progress, plan.depth + patience)
     for turn in range(1 << 30):
-        sweeps, samples = (turn + 1) * SWEEPS_PER_TURN, range(first, end, stride(end - first))
+        passes, samples = (turn + 1) * PASSES_PER_TURN, range(first, end, stride(end - first))
         for sample, position in enumerate(samples):
             store(mixture.before, sample, load(x, position))
-        for _ in range(SWEEPS_PER_TURN - 1):
-            leaving = _sweep(plan.inner_in, work, first, end, restarts, leaving * per_entry)
-        excess = _last_sweep(
-            plan.inner_in, work, first, end, restarts, leaving * per_entry, history[turn % MEMORY], aim
-        )
+        for _ in range(PASSES_PER_TURN - 1):
+            leaving = _pass(plan.inner_in, work, first, end, restarts, leaving * per_entry)
+        excess = _last_pass(plan.inner_in, work, first, end, restarts, leaving * per_entry, history[turn % MEMORY], aim)
 
         change = zero
         for sample, position in enumerate(samples):
@@ -180,21 +178,21 @@ def _block_times(
         unfinished = where_below(change, broadcast(2 * aim), broadcast(2 * aim), change)
         store(work.progress, CHANGE, where_below(zero, excess, unfinished, zero * change))
         was_going = load(work.progress, GOING)
-        going, finished = judge(work.progress, aim, sweeps, patience)
+        going, finished = judge(work.progress, aim, passes, patience)
         if finished:
             _keep_times(work, first, end, was_going - load(work.progress, GOING), entering)
         if not going:
             break
 
-        # Sweeps against the way round a cycle can oscillate for ever, and only a mixture of them settles.
-        if sweeps <= 2 * plan.depth + UNSETTLED_SWEEPS:
+        # Passes against the way round a cycle can oscillate for ever, and only a mixture of them settles.
+        if passes <= 2 * plan.depth + UNSETTLED_PASSES:
             forget(mixture, where_below(change, broadcast(SETTLED), one, zero))
         find_shares(mixture, turn, len(samples))
         for position in range(first, end):
             time = load(x, position)
             guess = mixed(history, position, time, mixture.shares, turn)
             store(x, position, where_below(zero, guess, guess, time))
-        if plan.heights[block] and mark_slow(work.progress, sweeps, plan.heights[block], _WORTH_AGGREGATING):
+        if plan.heights[block] and mark_slow(work.progress, passes, plan.heights[block], _WORTH_AGGREGATING):
             _aggregate_times(plan, work, block, aggregates * load(work.progress, SLOW))
         leaving = _leaving(work, first, end) if restarts else zero
 
@@ -221,7 +219,7 @@ def _aggregate_times(plan: Partition, work: Workspace, block: int, wanted: float
 
 @kernel
 def _normalise(work: Workspace, first: int, end: int, wanted: float) -> None:
-    """Make the flow through all the states 1. Sweeps then keep it about there."""
+    """Make the flow through all the states 1. Passes then keep it about there."""
     flow, one = broadcast(1e-300), broadcast(1.0)
     for position in range(first, end):
         flow = flow + load(work.current, position) / load(work.stays, position)
@@ -248,7 +246,7 @@ def _updated(moves: Adjacency, work: Workspace, position: int, restarts: bool, r
 
 
 @kernel
-def _sweep(moves: Adjacency, work: Workspace, first: int, end: int, restarts: bool, reentry: float) -> float:
+def _pass(moves: Adjacency, work: Workspace, first: int, end: int, restarts: bool, reentry: float) -> float:
     """Return what `_leaving` would, if the block restarts."""
     mass = leaving = broadcast(0.0)
     for position in range(first, end):
@@ -260,7 +258,7 @@ def _sweep(moves: Adjacency, work: Workspace, first: int, end: int, restarts: bo
 
 
 @kernel
-def _last_sweep(
+def _last_pass(
     moves: Adjacency, work: Workspace, first: int, end: int, restarts: bool, reentry: float, copy: Vectors, aim: float
 ) -> float:
     """Return a number above 0 if any state changed by more than `aim` of itself."""
@@ -287,10 +285,10 @@ def _keep_times(work: Workspace, first: int, end: int, chosen: float, entering: 
 def solve_values(
     plan: Partition, work: Workspace, reward: Vectors, out: Vectors, rest: Vectors, mode: int, aim: float, patience: int
 ) -> None:
-    """The reward to come from each position, by the transposed sweeps, once `times` are known. `reward` is by state.
+    """The reward to come from each position, by the transposed passes, once `times` are known. `reward` is by state.
 
     That is its `TOTAL`; or in each closed class its `BIAS` beside the class's mean; or the `LIMIT` of that mean. The
-    sweeps stop when the residual, weighted by the times, is below `aim` of the reward: that bounds a gradient's error.
+    passes stop when the residual, weighted by the times, is below `aim` of the reward: that bounds a gradient's error.
     """
     zero = broadcast(0.0)
     store(work.progress, STALLED, zero)
@@ -360,7 +358,7 @@ def _block_values(
         for sample, position in enumerate(samples):
             store(mixture.before, sample, load(values, position))
         change, copy = zero, history[turn % MEMORY]
-        for left in range(SWEEPS_PER_TURN - 1, -1, -1):
+        for left in range(PASSES_PER_TURN - 1, -1, -1):
             for position in range(end - 1, first - 1, -1):
                 value = gathered(work.rates, values, plan.inner_out, position, load(reward, position))
                 value = value * load(work.stays, position)
@@ -371,8 +369,8 @@ def _block_values(
                 store(values, position, value)
 
         store(work.progress, CHANGE, change * per_size)
-        was_going, sweeps = load(work.progress, GOING), (turn + 1) * SWEEPS_PER_TURN
-        going, finished = judge(work.progress, aim, sweeps, patience)
+        was_going, passes = load(work.progress, GOING), (turn + 1) * PASSES_PER_TURN
+        going, finished = judge(work.progress, aim, passes, patience)
         if finished:
             chosen = was_going - load(work.progress, GOING)
             for position in range(first, end):
@@ -388,7 +386,7 @@ def _block_values(
         for position in range(first, end):
             store(values, position, mixed(history, position, load(values, position), mixture.shares, turn))
             offset = offset - per_pin * load(pins, position) * load(values, position)
-        if plan.heights[block] and mark_slow(work.progress, sweeps, plan.heights[block], 0.0):
+        if plan.heights[block] and mark_slow(work.progress, passes, plan.heights[block], 0.0):
             _aggregate_values(plan, work, block, reward, weights)
             forget(mixture, one - load(work.progress, SLOW))
             offset = level

@@ -10,7 +10,7 @@ from jaxrel.linalg.arrays import Reals, Scalars, Vectors
 from jaxrel.linalg.engine import Engine
 from jaxrel.linalg.kronecker.products import OneDesignEngine, column, contract
 from jaxrel.linalg.operators import Operator, Product
-from jaxrel.linalg.solver import LEAK, Factors, Memory, Solver, Work
+from jaxrel.linalg.solver import LEAST_SHIFT, Factors, Memory, Solver, Work
 from jaxrel.linalg.subchains.subchain import Subchain
 
 _BASIS_BYTES, _LENGTHS = 1 << 29, (30, 200)  # the room for a Krylov basis, and its fewest and most vectors
@@ -137,7 +137,9 @@ class _Iteration:
             return self._solve(vector, 0 * vector, transpose)
         solved = self._solve(vector, 0 * vector, transpose, within=self._can_end)
         return (
-            np.where(self._closure(vector != 0, transpose) & ~self._can_end, 1 / LEAK, solved) if transpose else solved
+            np.where(self._closure(vector != 0, transpose) & ~self._can_end, 1 / LEAST_SHIFT, solved)
+            if transpose
+            else solved
         )
 
     def _column(self, operator: Operator) -> np.ndarray:

@@ -10,14 +10,20 @@ from jaxrel.linalg.adjoint import CANCELLATION
 from jaxrel.linalg.arrays import Flags, Indices, Reals, Scalars, Vectors
 from jaxrel.linalg.cpu.threads import share
 from jaxrel.linalg.engine import Engine
-from jaxrel.linalg.kronecker.gauss_seidel import Stages, Sweeps, long_run_shares, solve_values, times_until_exit
+from jaxrel.linalg.kronecker.gauss_seidel import (
+    BlockGaussSeidel,
+    Stages,
+    long_run_shares,
+    solve_values,
+    times_until_exit,
+)
 from jaxrel.linalg.kronecker.gmres import GmresSolver, basis_length
 from jaxrel.linalg.kronecker.products import OneDesignEngine, Terms, column, contract, whole
 from jaxrel.linalg.operators import Product
-from jaxrel.linalg.solver import LEAK, SWEPT_ERROR, Factors, Memory, Solver, Work, Workload
+from jaxrel.linalg.solver import ITERATIVE_ERROR, LEAST_SHIFT, Factors, Memory, Solver, Work, Workload
 from jaxrel.linalg.subchains.kronecker import KroneckerSubchain
 
-_USUAL_SWEEPS = 80  # of a solve: from two starts, or for the two signs of a vector
+_USUAL_PASSES = 80  # of a solve: from two starts, or for the two signs of a vector
 _VECTORS = 16  # that each of the two holds beside its Krylov basis
 _SEARCHES = 1000  # for closed classes, after which a design has failed; states that are never left need none
 
@@ -27,7 +33,7 @@ class KroneckerSolver(Solver):
 
     subchain: KroneckerSubchain
     lanes, runs_on_device, higher_derivatives = 1, False, False
-    relative_error = SWEPT_ERROR
+    relative_error = ITERATIVE_ERROR
 
     def __init__(self, subchain: KroneckerSubchain, written_out: Sequence[Callable[[], Solver | None]] = ()) -> None:
         super().__init__(subchain)
@@ -36,7 +42,7 @@ class KroneckerSolver(Solver):
     @cached_property
     def work(self) -> Work:
         size = self.subchain.size
-        solve = _USUAL_SWEEPS * (self.stages.work + _VECTORS * size)
+        solve = _USUAL_PASSES * (self.stages.work + _VECTORS * size)
         return Work(solve, solve, Terms(self.subchain.flows.groups).work + size)
 
     @property
@@ -72,7 +78,7 @@ class _Solves:
         self.shift, self.valid = shift, bool(np.isfinite(weights.sum() + shift))
         self.start, leaving = (self._whole(column(vector, weights)) for vector in (subchain.start, subchain.leaving))
         self.exits = np.zeros(len(leaving)) if subchain.closed else self._whole(column(subchain.exits, weights))
-        self.sweeps = Sweeps(solver.stages, weights, leaving + shift, subchain.living)
+        self.passes = BlockGaussSeidel(solver.stages, weights, leaving + shift, subchain.living)
         self._latest = self.start, self.start * np.nan  # a start and its times, for the adjoint
 
     def solve(self, vectors: Sequence[Vectors], transpose: bool) -> list[Vectors]:
@@ -105,40 +111,40 @@ class _Solves:
             return reward * np.nan
         if start is None and self.several_classes().all():
             return reward * 0.0  # `differentiated` is used instead
-        earned, visited = self._whole(reward), (times > 0) & (times < 1 / LEAK)
-        ends = start is not None and start.any() and times.max() < 1 / LEAK
+        earned, visited = self._whole(reward), (times > 0) & (times < 1 / LEAST_SHIFT)
+        ends = start is not None and start.any() and times.max() < 1 / LEAST_SHIFT
         restart = (self.exits, start / start.sum()) if start is not None and ends else None
-        values = solve_values(self.sweeps.among(visited), earned, times * visited, bool(start is None or ends), restart)
+        values = solve_values(self.passes.among(visited), earned, times * visited, bool(start is None or ends), restart)
         if start is None:
             values = (values - times @ values) * visited
         return self._own(self._extended(values, earned, visited))
 
     def differentiated(self, reward: Vectors, times: Vectors, start: Vectors | None) -> tuple[Vectors, Vectors]:
         """There is no elimination to differentiate, so this serves only for a chain with several closed classes."""
-        sweeps = self.sweeps
+        passes = self.passes
         if not (self.subchain.closed and self.several_classes().all()):
-            return np.full((1, len(sweeps.weights), 1), np.nan), reward * np.nan
+            return np.full((1, len(passes.weights), 1), np.nan), reward * np.nan
         (classes, shares, law, passing), earned = self._long_run, self._whole(reward)
         closed = classes >= 0
         means = np.bincount(classes + 1, shares * earned)[classes + 1]
-        bias = solve_values(sweeps.among(closed), earned - means, law, centred=True)
-        limit = means + solve_values(sweeps.among(passing > 0), sweeps.product(means, Product.RIGHT), passing)
+        bias = solve_values(passes.among(closed), earned - means, law, centred=True)
+        limit = means + solve_values(passes.among(passing > 0), passes.product(means, Product.RIGHT), passing)
         limit = self._extended(limit, 0 * limit, closed | (passing > 0))
         pairs = (law, bias), (passing, limit)
-        sound = sum(x * sweeps.leaving @ abs(y) for x, y in pairs) <= CANCELLATION * (law @ abs(earned))
+        sound = sum(x * passes.leaving @ abs(y) for x, y in pairs) <= CANCELLATION * (law @ abs(earned))
         by_moves = sum(contract(self.subchain.generator, Product.WEIGHTS, x, y) for x, y in pairs)
         return np.reshape(by_moves * (1.0 if sound else np.nan), (1, -1, 1)), self._own(limit)
 
     def _extended(self, values: Reals, reward: Reals, visited: np.ndarray) -> Reals:
         """With the values of states that only a rate of 0 leads to, which the derivative by that rate needs."""
-        sweeps = self.sweeps
-        if sweeps.weights.all() or not np.isfinite(values).all():
+        passes = self.passes
+        if passes.weights.all() or not np.isfinite(values).all():
             return values
-        pattern = Sweeps(sweeps.plan, np.ones(len(sweeps.weights)), sweeps.leaving, sweeps.within)
+        pattern = BlockGaussSeidel(passes.plan, np.ones(len(passes.weights)), passes.leaving, passes.within)
         possible = pattern.closure(visited | (self._whole(column(self.subchain.start, pattern.weights)) != 0), True)[0]
-        others = possible & ~visited & sweeps.closure(visited | (self.exits > 0), False)[0]
-        given = reward + sweeps.product(values, Product.RIGHT)
-        return values + solve_values(sweeps.among(others), given, others * sweeps.stays)
+        others = possible & ~visited & passes.closure(visited | (self.exits > 0), False)[0]
+        given = reward + passes.product(values, Product.RIGHT)
+        return values + solve_values(passes.among(others), given, others * passes.stays)
 
     @cached_property
     def _sojourn(self) -> Vectors:
@@ -146,60 +152,60 @@ class _Solves:
 
     @cached_property
     def _long_run(self) -> _LongRun:
-        sweeps, none = self.sweeps, np.zeros(len(self.start))
+        passes, none = self.passes, np.zeros(len(self.start))
         if not self.valid or (found := self._closed_classes()) is None:
             return _LongRun(np.zeros(len(none), int), *[none * np.nan] * 3)
         classes, reached = found
-        closed, still = classes >= 0, (classes >= 0) & (sweeps.leaving == 0)
+        closed, still = classes >= 0, (classes >= 0) & (passes.leaving == 0)
         shares, moving = 1.0 * still, closed & ~still
         if moving.any():
             numbers, numbered = np.unique(np.where(moving, classes, classes[moving][0]), return_inverse=True)
             start = self.start * moving
             missed = np.bincount(numbered, start) == 0
             start[[np.argmax(classes == number) for number in numbers[missed]]] = 1.0
-            shares += long_run_shares(sweeps.among(moving), start, numbered)
+            shares += long_run_shares(passes.among(moving), start, numbered)
         if not classes.max():
             return _LongRun(classes, shares, shares, none)
         before = reached & ~closed
-        exits = sweeps.product(1.0 * closed, Product.RIGHT)
-        passing = times_until_exit(sweeps.among(before), self.start * before, exits)
-        entering = np.bincount(classes + 1, (self.start + sweeps.product(passing, Product.LEFT)) * closed)
+        exits = passes.product(1.0 * closed, Product.RIGHT)
+        passing = times_until_exit(passes.among(before), self.start * before, exits)
+        entering = np.bincount(classes + 1, (self.start + passes.product(passing, Product.LEFT)) * closed)
         return _LongRun(classes, shares, shares * entering[classes + 1] / entering.sum(), passing)
 
     def _closed_classes(self) -> tuple[Indices, np.ndarray] | None:
         """The number of each state's closed class or -1, and the states that can be reached."""
-        sweeps, states = self.sweeps, np.arange(len(self.start))
+        passes, states = self.passes, np.arange(len(self.start))
         state = int(self.start.argmax())
-        ahead, last = sweeps.closure(states == state, True)
-        reached = ahead if ahead[self.start > 0].all() else sweeps.closure(ahead | (self.start > 0), True)[0]
-        still = reached & (sweeps.leaving == 0)
-        classes, sweeps = np.where(still, np.cumsum(still) - 1, -1), sweeps.among(reached)
-        undecided = reached & ~sweeps.closure(still, False)[0] if still.any() else reached.copy()
+        ahead, last = passes.closure(states == state, True)
+        reached = ahead if ahead[self.start > 0].all() else passes.closure(ahead | (self.start > 0), True)[0]
+        still = reached & (passes.leaving == 0)
+        classes, passes = np.where(still, np.cumsum(still) - 1, -1), passes.among(reached)
+        undecided = reached & ~passes.closure(still, False)[0] if still.any() else reached.copy()
         for _ in range(_SEARCHES):
             if undecided[state]:
-                behind = sweeps.closure(states == state, False)[0]
+                behind = passes.closure(states == state, False)[0]
                 if behind[ahead].all():
                     classes[ahead] = classes.max() + 1
                 undecided &= ~behind
             if not undecided.any():
                 return classes, reached
             state = last if undecided[last] else int(np.flatnonzero(undecided)[-1])
-            ahead, last = sweeps.closure(states == state, True)
+            ahead, last = passes.closure(states == state, True)
         return None
 
     @cached_property
     def _can_end(self) -> np.ndarray:
-        return self.sweeps.closure(self.exits > 0, False)[0]
+        return self.passes.closure(self.exits > 0, False)[0]
 
     def _times(self, start: Reals) -> Reals:
-        sweeps = self.sweeps
+        passes = self.passes
         if not np.isfinite(start).all():
             return start * np.nan
-        if self.shift or not (trapped := sweeps.within & ~self._can_end).any():
-            return times_until_exit(sweeps, start, self.exits + self.shift, self.shift)
-        exits = self.exits + sweeps.product(1.0 * trapped, Product.RIGHT)
-        times = times_until_exit(sweeps.among(self._can_end), start * self._can_end, exits)
-        return np.where(trapped & sweeps.closure(start > 0, True)[0], 1 / LEAK, times)
+        if self.shift or not (trapped := passes.within & ~self._can_end).any():
+            return times_until_exit(passes, start, self.exits + self.shift, self.shift)
+        exits = self.exits + passes.product(1.0 * trapped, Product.RIGHT)
+        times = times_until_exit(passes.among(self._can_end), start * self._can_end, exits)
+        return np.where(trapped & passes.closure(start > 0, True)[0], 1 / LEAST_SHIFT, times)
 
     def _whole(self, vector: np.ndarray) -> Reals:
         return whole(self.subchain.flows, vector.ravel())

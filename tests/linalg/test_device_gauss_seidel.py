@@ -67,7 +67,7 @@ def test_a_shifted_solve_of_mixed_signs_matches_a_dense_one():
 
 @pytest.mark.parametrize("solver", ["iterative", "auto"])
 def test_a_nearly_decomposable_chain_is_eliminated_or_aggregated(solver, monkeypatch):
-    """Both basins fill from the start, so the sweeps settle at once, with the wrong share in each."""
+    """Both basins fill from the start, so the passes settle at once, with the wrong share in each."""
     monkeypatch.setattr("jaxrel.linalg.choice.SolverChoice.for_run", lambda self, run: self.iterative)
     rates = [[0, 1, 0, 0], [2, 0, "leak", 0], [0, "3 * leak", 0, 5], [0, 0, 1, 0]]
     system = on_device(table(rates, start=[0.5, 0, 0.5, 0], variables={"leak": 1}, solver=solver))
