@@ -1,9 +1,10 @@
-"""The gradient of a long-run mean, or of a total until the end, by a subchain's weights.
+"""The gradient of a long-run mean, or of a total until the end, by the adjoint method.
 
-The derivative by the rate from i to j is the time spent in i, times the value of being in j less that of being in i
-(Cao and Chen, IEEE Transactions on Automatic Control 42, 1997). One adjoint solve gives the values. Their differences
-cancel where the chain seldom leaves a set of states. So the rounding is bounded, and a design for which the bound is
-too large is differentiated through its elimination instead.
+The measure is x · r, for the sojourn times x and a reward r. Its derivative by the rate from i to j is x_i (v_j - v_i),
+where v are the values (Cao and Chen, IEEE Transactions on Automatic Control 42, 1997). So one transposed solve gives
+the gradient by every weight. The differences cancel where the chain seldom leaves a set of states. The flows times the
+values bound that rounding, and a design for which the bound is too large is left to `Factors.differentiated`, which
+differentiates the elimination itself or aggregates.
 """
 
 from typing import Protocol, runtime_checkable

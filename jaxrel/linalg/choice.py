@@ -1,4 +1,14 @@
-"""Which solver a batch gets: the one that is predicted to be quickest, and another for the designs that it fails on."""
+"""Which solver a batch gets: the one that is predicted to be quickest, and another for the designs that it fails on.
+
+- A chain *fits* elimination if its factors are within `limits.MAX_FILL` and `limits.MAX_MULTIPLY_ADDS`.
+- Elimination is exact to rounding, so it is preferred to Gauss-Seidel until it is `_PREFERENCE` times as slow, planning
+  included, and always if it is cheap. So a result may differ, within the tolerance, between a large and a small batch.
+- A design that Gauss-Seidel fails on is eliminated if the chain fits, and otherwise aggregated. Last, it gets
+  `_LAST_RESORT` times as long to converge. On a device, the elimination must also be quick to plan.
+- Second derivatives use elimination if the chain fits, and otherwise GMRES on the CPU.
+- A chain that is too large to write out is solved in its Kronecker factors, on the CPU.
+- The methods "direct" and "iterative" override the choice, and switch off the fallback from one to the other.
+"""
 
 import threading
 from collections.abc import Callable
@@ -27,12 +37,11 @@ from jaxrel.linalg.timing import device_seconds
 _ORDERING = 2500  # for each entry of the chain, to order it and find its fill
 _FREE_ORDERING = 150_000_000  # an answer that is exact to rounding is worth a tenth of a second
 _FREE_ELIMINATION = 2_000_000  # and likewise a millisecond for each solve
-_PREFERENCE = (
-    2.0  # elimination is taken until it is this many times the passes: its terms are cheaper, and often shared
-)
+# Elimination is taken until it is this many times the work of the passes: its terms are cheaper, and often shared.
+_PREFERENCE = 2.0
 _REPEATS = 20  # batches that are taken to follow, where many solves are expected
 _DEVICE_WORK = 100  # times the work of the passes, beyond which not even dense products make elimination the quicker
-_LARGE_RUN = 1024, 100  # designs and batches
+_LARGE_RUN = 1024, 100  # the designs and batches that are assumed where the run is not known
 _RESERVE_SECONDS = 2.5  # of predicted planning, for an elimination that serves only where the passes fail
 _LAST_RESORT = 30  # the patience of passes that nothing else can stand in for
 

@@ -1,4 +1,9 @@
-"""The vector arithmetic and control flow that algorithms need of a back end. Each is written once, against this."""
+"""The vector arithmetic and control flow that algorithms need of a back end. Each is written once, against this.
+
+Vectors have the axes (group, row, lane), with a design in each lane of each group. The CPU's engines run at once, in
+NumPy and Numba. `XlaEngine` is traced by JAX, so an algorithm must loop and branch through its engine, and not in
+Python.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial

@@ -1,4 +1,9 @@
-"""Matrices that are linear in a short vector of weights, and the three products that they take part in."""
+"""Matrices that are linear in a short vector of weights, and the three products that they take part in.
+
+Such a matrix is A_ij = sum over k of T_ijk w_k, for a sparse constant tensor T and a design's weights w. Contracting T
+with two vectors gives x A, or A v, or the gradient of x A v by w. An `Operator` lists the entries of T, and a
+`KroneckerOperator` keeps it as a sum of Kronecker products.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass

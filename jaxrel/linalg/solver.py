@@ -1,4 +1,9 @@
-"""What every solver offers. Nothing outside one asks how it solves, or estimates what that takes."""
+"""The interface of a solver of x (sI - Q) = p. Nothing outside one asks how it solves, or estimates what that takes.
+
+A `Solver` holds what all designs share, and predicts its own `Work` and `Memory`. Its `factorise` takes the weights of
+some designs and returns `Factors`, which do the solves; an iterative method's are factors only in name. A solve that
+cannot be vouched for gives NaN.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +19,10 @@ from jaxrel.linalg.engine import Engine
 from jaxrel.linalg.operators import Operator
 from jaxrel.linalg.subchains.subchain import Subchain
 
-# Every state leaks at this rate. No pivot is then 0 and nothing overflows, reducible chains need no case of their own,
-# and a long-run mean changes by less than `NEGLIGIBLE`.
+# The shift where none is given: every state leaks at this rate. No pivot is then 0 and nothing overflows, reducible
+# chains need no case of their own, and a long-run mean changes by less than `NEGLIGIBLE`.
 LEAST_SHIFT = 2.0**-900
-NEGLIGIBLE = 1e-250
+NEGLIGIBLE = 1e-250  # a smaller mean is reported as 0
 ITERATIVE_ERROR = 1e-10  # what passes usually leave in each entry of a shifted solve; their check allows for more
 FOREVER = 1e200  # a longer time is one that only the leak ends
 

@@ -1,6 +1,7 @@
 """The XLA back end: an `Engine` of plain JAX operations, with no callback. This is what a GPU runs.
 
-There is one group, and the lanes are the whole batch. They are innermost, so a gather reads whole rows.
+There is one group, and the lanes are the whole batch. They are innermost, so a gather reads whole rows. Sums use a
+scatter-add only on a CPU, where its order is fixed.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,7 +17,7 @@ from jaxrel.linalg.arrays import Flags, Readings, Scalars, Vectors
 from jaxrel.linalg.engine import ArrayArithmetic, Carry, JumpMatrix, PartialSum, jump_by_jump
 from jaxrel.linalg.operators import Linear, Operator, Product
 
-_JUMPS_PER_TEST = 16
+_JUMPS_PER_TEST = 16  # between two tests of whether to go on, each of which makes a GPU wait
 _PIECE = 4  # terms that the CPU adds in one pass
 
 

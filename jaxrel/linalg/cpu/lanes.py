@@ -1,4 +1,9 @@
-"""Eight designs in one vector register. Plain Numba loops over the eight run several times slower."""
+"""Eight designs in one vector register, as a Numba type with its loads, stores and arithmetic.
+
+Each design is in one *lane* of the register. Plain Numba loops over the eight run several times slower. Kernels
+annotate such a register as `float`. They cannot branch on one lane, so they select with `where_below` and
+`unless_below`.
+"""
 
 import math
 import operator

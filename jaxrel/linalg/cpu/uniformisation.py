@@ -1,8 +1,11 @@
-"""A uniformised chain as its kernel reads it.
+"""The CPU's kernel for uniformisation (Jensen, 1953), which makes many jumps in one call.
+
+With U = I + Q/q, it forms the terms p Uⁿ and adds them up with given Poisson weights. Each jump is one pass over the
+states, which also reads out the measures.
 
 No design stores a matrix: an entry names one of the few distinct values. The states are renumbered into runs that have
-equally many entries and are read out alike, so that the loops are predictable and a state is read by one addition.
-Four states whose entries have the same values make a *tile*, which loads each value once.
+equally many entries and are read out alike, so that the loops are predictable and a state is read by one addition. Four
+states whose entries have the same values make a *tile*, which loads each value once.
 """
 
 from typing import NamedTuple
@@ -27,7 +30,7 @@ from jaxrel.linalg.jit import inlined, kernel
 from jaxrel.linalg.operators import Operator
 
 _NEIGHBOURS = 2048  # states are regrouped only among this many, so that what they read stays in the cache
-_TILE = 4
+_TILE = 4  # states in a tile; the kernel is written out for so many
 
 _1, _2, _3, _4, _5 = np.arange(1, 6, dtype=np.uint64)  # unsigned indices spare Numba its test for negative ones
 _UNDERFLOW = 1e-305  # less is 0, since arithmetic on denormal numbers is slow

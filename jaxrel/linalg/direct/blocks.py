@@ -1,6 +1,12 @@
-"""An order of elimination in blocks of states that have nearly the same neighbours in the factors.
+"""Block GTH elimination for a device: a program whose numbers are small dense matrices, called *tiles*.
 
-Likely partners are found by min-wise hashing (Broder, "On the resemblance and containment of documents", 1997).
+A product of tiles reads each of its numbers once for a whole row of multiply-adds, and the plan has one term for it,
+which keeps the planning of a large elimination short. The factors are those of elimination state by state, and nothing
+is subtracted.
+
+A block is 8 or 16 states that have nearly the same neighbours in the factors. Likely partners are found by min-wise
+hashing (Broder, "On the resemblance and containment of documents", 1997). The reverse pass is as in `elimination`, with
+the adjoints kept transposed so that no term need be.
 """
 
 from enum import IntEnum

@@ -1,4 +1,14 @@
-"""Where the CPU kernels keep a plan's factors, and which kernel makes them."""
+"""GTH factors on the CPU: which kernel makes them, and where it keeps them.
+
+The elimination takes one of four forms. The first three solve eight designs in each vector register.
+
+- A *program* does one sum at a time. It is written if many solves will follow, unless it is long and shares little.
+- *Tiles* do up to four sums at a time, for a program of many long sums.
+- *Rows* is elimination row by row, with no program to write.
+- *Panels* take the place of rows, one design at a time, where that is predicted to be quicker for the designs at hand.
+
+So the form can depend on the size of the batch, and so can a result's rounding.
+"""
 
 import threading
 from collections.abc import Sequence
@@ -26,7 +36,7 @@ from jaxrel.linalg.direct.panels import PanelElimination
 from jaxrel.linalg.direct.program import Program, RowTerms, Tiles, regroup, tile_program
 
 _ALWAYS_A_PROGRAM = 2_000_000  # multiply-adds; a longer program outgrows the cache, and must share much to pay
-_NEVER_A_PROGRAM = 30_000_000
+_NEVER_A_PROGRAM = 30_000_000  # nor is one tried beyond this, even if most rates are constant
 _WORTH_TILING = 50_000  # terms of a program
 _LONG_SUM = 4  # terms on average; shorter sums have too few factors in common
 _lock = threading.Lock()

@@ -1,4 +1,9 @@
-"""A plan as the XLA back end runs it: a program of numbers or of tiles, and substitutions."""
+"""GTH elimination in plain JAX operations, with no callback or scatter-add.
+
+The factorisation is the CPU's straight-line program or, if that is too long to schedule, a program of tiles (see
+`blocks`). It and each substitution become a `Schedule`, whose stages are each one `scan` of gathered sums, with the
+batch innermost. `device_work` and `numbers_held` predict the cost without planning.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -32,6 +37,7 @@ from jaxrel.linalg.xla import XlaEngine, device_table
 
 _MOST_TERMS = 10_000_000  # of a program that is to be scheduled; each takes about 60 bytes meanwhile
 _MOST_IN_SMALL_TILES = 400_000_000  # multiply-adds; tiles of 8 take a term for about each 100
+# The constants of the predictions are fitted to the plans of chains of 1,500 to 9,000 states.
 _LAUNCHES = 3  # of a step: its sums, their way to the store, and the count of steps
 _TERM_BYTES, _ENTRY_BYTES = 24, 24  # for a multiply-add of a factorisation, and an entry of a substitution
 _TERM_SECONDS = 3e-7  # of planning

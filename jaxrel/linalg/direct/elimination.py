@@ -1,4 +1,13 @@
-"""The plan of a direct solve: the order, the fill, and where each back end keeps the factors."""
+"""The plan of a GTH elimination: its order and fill, its triangular solves, its derivative and its predicted time.
+
+The matrix has one more row, for the start p, and one more column, for leaving the subchain. Factorising it therefore
+also does the forward substitution of p, and one back substitution gives the sojourn times.
+
+`reverse_program` differentiates a program in reverse mode (Griewank and Walther, Evaluating Derivatives, 2008, chapter
+3); this is the *reverse pass*. Elimination only adds, multiplies and divides positive numbers. So a number's adjoint
+times the number is never much larger than the measure, and rounding changes an elasticity by a few units in the last
+place, however rare the event. It costs about two more factorisations.
+"""
 
 from dataclasses import dataclass, field
 from enum import Enum, IntEnum
@@ -18,6 +27,8 @@ from jaxrel.linalg.direct.symbolic import Fill, Panels, find_fill, find_panels
 from jaxrel.linalg.operators import runs
 from jaxrel.linalg.solver import LEAST_SHIFT
 
+# Times are in multiply-adds of eight lanes whose operands are in the cache. The constants are fitted to chains of 2,000
+# to 33,000 states, on which they hold to about a third.
 ALWAYS_IN_LANES = 2_000_000  # multiply-adds; a design of a smaller plan gives the same bytes in any batch
 _BEYOND_THE_CACHE = (500_000, 1_000_000), (1.0, 2.5)  # entries of the factors, and what a multiply-add then costs
 _PASS, _PRODUCT, _TERM, _UPPER_ENTRY = 0.85, 0.1, 1.2, 1.6  # what panels take for each; see `Panels.updates`

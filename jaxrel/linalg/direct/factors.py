@@ -1,4 +1,9 @@
-"""Solves with the triangular factors of a GTH elimination, on either back end."""
+"""Solves with the triangular factors of a GTH elimination of sI - Q, on either back end.
+
+A solve is a forward and a backward substitution. With the least shift, the last state of each closed class has a tiny
+pivot, by which the classes are counted. Holding those states at 0 gives a generalised inverse of Q. From it come the
+relative values, and the deviation matrix that higher derivatives need (Schweitzer, 1968).
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence

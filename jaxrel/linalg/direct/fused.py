@@ -1,7 +1,8 @@
-"""The two commonest questions as single kernels, so that a batch never returns to Python.
+"""A whole long run or mean time, and its gradients, in one call of a kernel.
 
-`LongRun` and `Gradients` on `CpuFactors` are their plain twins. In a closed subchain only the last state leaks, so a
-design whose row is not finite must go through the twin after all.
+On a small chain, returning to Python between the factorisation, the solves and the readout would cost more than they
+do. These kernels repeat `DirectFactors.sojourn` and `adjoint.gradient` for the usual case. In a closed chain only the
+last state leaks, which is less work. Where that is not finite the result is NaN, and the caller takes the general way.
 """
 
 import numpy as np

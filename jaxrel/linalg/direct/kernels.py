@@ -1,4 +1,7 @@
-"""The loops of GTH elimination and of its triangular solves, on the CPU."""
+"""The loops of GTH elimination, of its reverse pass and of its triangular solves, for eight designs at once.
+
+`values` is the store: a row of eight lanes for each weight, constant and entry of the factors. See `cpu.FactorLayout`.
+"""
 
 from typing import Any
 

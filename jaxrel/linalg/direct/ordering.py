@@ -1,4 +1,11 @@
-"""Sets of states as words of 64 bits."""
+"""A fill-reducing order of elimination, found greedily on the unsymmetric graph of the moves.
+
+The next pivot is the state with the least Markowitz cost, its predecessors times its successors (Markowitz, Management
+Science 3, 1957). If many solves will follow, it is the one that adds the fewest edges, which is scheme 3 of Tinney and
+Walker (1967). The graph is kept as lists while it is large, and then as a matrix of bits. Finding an order can cost
+more than iterating would, so it is tried on the first few states, then on three times as many, and is given up as soon
+as it overruns its budget. A state in which the chain is likely to be comes last.
+"""
 
 import heapq
 from typing import Any
@@ -12,7 +19,7 @@ from jaxrel.linalg.jit import compiled, inlined, intrinsic, kernel
 
 _BIT_MATRIX = 12_000  # states; with no more than this left, rows of bits are quicker than lists, and small enough
 _WORTH_COUNTING = 10_000  # the largest Markowitz cost at which a pivot's fill is counted exactly
-_FIRST_TRIAL = 1300  # states
+_FIRST_TRIAL = 1300  # states on which an order is first tried
 _MOST_SAVED = 1.5  # a quick order seldom takes more than this many times the work of a thorough one
 _GROWTH = 1 / 3  # the work for each entry grows as this power of the states, or faster: 1/2 on a grid, 1 on a lattice
 _1, _6, _63 = np.uint64(1), np.uint64(6), np.uint64(63)
@@ -35,7 +42,7 @@ def elimination_order(
     """Order the states of a graph without repeated edges, or give up as soon as the factors look too large, or
     to take more multiply-adds than `work`.
 
-    A `many_solves` order saves about a seventh of the work of each solve, and takes as long as twenty more to find.
+    The order for `many_solves` saves about a seventh of each solve, and takes as long as twenty more to find.
     """
     budget = np.array([limits.MAX_FILL, min(work, limits.MAX_MULTIPLY_ADDS)])
     if work < limits.MAX_MULTIPLY_ADDS:
@@ -180,7 +187,7 @@ def _new_edges(bits: np.ndarray, pivot: int, work: np.ndarray) -> int:
 def _by_bits(sources: Indices, targets: Indices, bits: np.ndarray, budget: np.ndarray, many_solves: bool) -> np.ndarray:
     """Number all the states. `bits[0, v]` comes to hold v's successors, and `bits[1, v]` its predecessors.
 
-    A state's score is its Markowitz cost or, if `many_solves`, mostly the edges that it adds less those that it removes.
+    A state's score is its Markowitz cost or, with `many_solves`, mostly the edges it adds less those it removes.
     Counting the added edges is slow, so it is left until a state would win without them.
     """
     size = bits.shape[1]

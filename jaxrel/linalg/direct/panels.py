@@ -1,4 +1,9 @@
-"""GTH elimination of one design at a time, with eight of its rows in each vector register."""
+"""Supernodal GTH elimination of one design at a time, with eight of its rows in each vector register.
+
+Where the factors are large, eight designs' overflow the cache, and a batch of one would waste seven lanes. Here each
+panel of eight rows is updated by the earlier pivots that it needs, up to four in one pass, and then eliminated within
+itself. `symbolic` finds the panels and the supernodes.
+"""
 
 from functools import cached_property
 

@@ -1,7 +1,14 @@
-"""GTH elimination as a straight-line program in which nothing is computed twice.
+"""GTH elimination as a straight-line program: a list of sums of products, on one array that is called the *store*.
 
-Each entry of the factors is a sum of products of earlier ones. Entries with the same products become one operation,
-so equal blocks are eliminated once, and whatever no input touches is folded into constants.
+Each entry of the factors is a sum of products of earlier ones. Three of a compiler's optimisations are applied.
+
+- Value numbering and constant folding (`write_program`). Entries with the same products become one operation, so equal
+  blocks are eliminated once, and whatever no input touches is computed in advance.
+- Scheduling (`regroup`). Independent sums of equal length go side by side, so that a processor foresees where each one
+  ends. A missed branch costs as much as ten terms.
+- Register blocking (`tile_program`). The entries of one row of the upper factor share that row's multipliers, and the
+  multipliers of one pivot share the entries above it. So the sums are taken in Crout's order, and up to four of one row
+  or column make a *tile*, which loads their common factors once.
 """
 
 from typing import Any, NamedTuple

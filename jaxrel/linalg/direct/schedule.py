@@ -1,6 +1,9 @@
-"""Cut sums into pieces, and give each piece a step and a row. It is list scheduling by the critical path.
+"""Lay out sums of products as wide steps, for a device that runs a step's sums all at once.
 
-Hu, "Parallel sequencing and assembly line problems", Operations Research 9 (1961).
+Long sums are cut into trees of short *pieces*. Each piece gets a step by list scheduling, those with the longest chain
+of others waiting for them first (Hu, "Parallel sequencing and assembly line problems", Operations Research 9, 1961). It
+also gets a row of the store, which is reused once nothing will read it again. The steps of a *stage* are padded to one
+shape, so that they are one loop.
 """
 
 from itertools import pairwise

@@ -1,4 +1,9 @@
-"""Sparse GTH elimination, in which nothing is subtracted.
+"""Solve x (sI - Q) = p by sparse GTH elimination, in which nothing is subtracted.
+
+It is Gaussian elimination, read as taking states out of the chain. Eliminating k adds q_ik q_kj / d_k to the rate from
+i to j. The pivot d_k is not taken from the diagonal: it is the sum of the rates from k to the states that are left and
+to the outside. So all numbers are positive, and a probability of 1e-100 is as accurate as one of 0.5. No pivoting is
+needed, and one plan serves every design.
 
 Grassmann, Taksar and Heyman, "Regenerative analysis and steady state distributions for Markov chains", Operations
 Research 33 (1985). O'Cinneide, Numerische Mathematik 65 (1993), shows that every entry is accurate in relative terms.

@@ -1,4 +1,12 @@
-"""Where the factors have entries."""
+"""Symbolic factorisation: where the triangular factors have entries, and how those form small dense blocks.
+
+The *fill* of row i is its own pattern, joined with the upper part of each earlier row that it comes to have an entry
+in.
+
+The blocks serve for eliminating one design at a time. A *panel* is eight consecutive rows, which share a vector
+register. A *supernode* is a few pivots that lead to nearly the same states, padded with zeros until they do, so that
+one pass over those states applies them all.
+"""
 
 import heapq
 from typing import NamedTuple

@@ -1,7 +1,12 @@
-"""Anderson acceleration: after every few passes, go on from the mixture of recent results that they would change least.
+"""Anderson acceleration of a fixed-point iteration x <- g(x), which saves a factor of two to five in passes.
 
-Anderson (1965); Walker and Ni, SIAM Journal on Numerical Analysis 49 (2011). The mixture is fitted on a sample of the
-states, each weighted by its own size, and is made of the passes' own results. So small probabilities keep their digits.
+A *turn* is one application of g, here a few Gauss-Seidel passes. Let f_i be the weighted change g(x_i) - x_i in each of
+the latest turns. The next iterate is the mixture sum_i a_i g(x_i), whose *shares* a sum to 1 and minimise the norm of
+sum_i a_i f_i. So a is proportional to the solution of G a = 1, where G_ij = f_i · f_j (Anderson, 1965; Walker and Ni,
+SIAM Journal on Numerical Analysis 49, 2011). The changes are taken on a sample of the states, each relative to its own
+size, so small probabilities keep their digits.
+
+`mixing_shares` finds a in NumPy or JAX. The kernels after it do so for eight designs on the CPU.
 """
 
 from collections.abc import Callable
@@ -13,7 +18,7 @@ from jaxrel.linalg.arrays import Vectors
 from jaxrel.linalg.cpu.lanes import LANES, aligned, broadcast, load, store, where_below
 from jaxrel.linalg.jit import inlined, kernel
 
-PASSES_PER_TURN = 3
+PASSES_PER_TURN = 3  # on the CPU
 MEMORY = 6  # results that are mixed
 _SAMPLES = 400  # the fewest states that the mixture is fitted on, if there are so many
 RIDGE = 1e-12  # keeps the normal equations regular once the changes are nearly parallel

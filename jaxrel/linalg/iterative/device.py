@@ -1,8 +1,15 @@
-"""The order of a device's passes: a few colours of states, each of which is updated at once.
+"""Multi-colour Gauss-Seidel in plain JAX operations. Vectors are by state and design.
 
-A state's colour is its distance from the start, modulo `COLOURS`. So one pass carries probability that many moves
-along every direct path. Multi-colour passes are in Saad, Iterative Methods for Sparse Linear Systems (2003), section
-12.4.
+A state's colour is its distance from the start, modulo `COLOURS`, and all of one colour are updated at once (Saad,
+Iterative Methods for Sparse Linear Systems, 2003, section 12.4). So one pass carries probability that many moves along
+every direct path. As on the CPU, the passes are accelerated, and a *stage* (a block of states) is solved as the chain
+that re-enters it whenever it leaves. Levels are not aggregated, so a queue of some hundreds of places may stall.
+
+The CPU's check needs a spanning tree for each design, which a device cannot build quickly. The check here is one more,
+rough solve, for about half as many passes again. With the busiest state pinned, the equations of balance have an
+M-matrix A, whose inverse is not negative (Berman and Plemmons, Nonnegative Matrices in the Mathematical Sciences, 1994,
+chapter 6). So if z A is at least half of each state's flow, and no state is out of balance by more than a share of its
+flow, then the error is at most twice that share of z.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,8 +34,8 @@ from jaxrel.linalg.solver import LEAST_SHIFT
 from jaxrel.linalg.subchains.sparse import SparseSubchain
 from jaxrel.linalg.xla import device_table
 
-COLOURS = 8
-MOST_STAGES = 16  # each costs as much as a solve of the whole chain
+COLOURS = 8  # more carry probability further in a pass, but each is a step of its own
+MOST_STAGES = 16  # each costs as much as a solve of the whole chain; more closed classes are left to the CPU
 
 _STEP_SHARE = 1 / 32  # of the states: what a step is taken to cost beside its own, in choosing their size
 
@@ -319,6 +326,8 @@ def _shares(x: jax.Array) -> jax.Array:
 
 
 class DeviceGraphs:
+    """`multilevel.Graphs` in JAX. Shapes are fixed, so a level of few aggregates costs as much as the first."""
+
     def table(self, values: np.ndarray) -> Any:
         return jnp.asarray(device_table(values))
 

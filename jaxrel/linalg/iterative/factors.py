@@ -1,4 +1,9 @@
-"""What solves by passes have in common on either back end."""
+"""`Factors` by iteration: what Gauss-Seidel has in common on the CPU and on a device.
+
+A back end gives the times and the values. This turns them into the long run and what a gradient needs, and retries by
+multilevel aggregation a design whose passes stall or whose values cancel. With several closed classes nothing is
+aggregated, and the gradient is found class by class, from each class's mean and the *bias* of its states beside that.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

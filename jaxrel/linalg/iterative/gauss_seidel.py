@@ -1,6 +1,9 @@
-"""Accelerated Gauss-Seidel passes, on the host eight designs to a register. Every solve is checked, or else gives NaN.
+"""Solve x (sI - Q) = p by accelerated Gauss-Seidel iteration. Every solve is checked, or else gives NaN.
 
-Stewart, Introduction to the Numerical Solution of Markov Chains (1994), chapter 3.
+A *pass* sets each state's time in turn to its inflow over its rate of leaving, x_j = (p_j + sum_i x_i q_ij) / (s -
+q_jj), with the newest x_i (Stewart, Introduction to the Numerical Solution of Markov Chains, 1994, chapter 3). Nothing
+is subtracted. The passes stop when no state changes by more than the first of `_AIMS`. That proves little if a set of
+states is seldom left, so `cuts` estimates the error, and a design that fails goes on to the next aim.
 """
 
 import threading
@@ -25,7 +28,7 @@ from jaxrel.linalg.solver import ITERATIVE_ERROR, LEAST_SHIFT, DeviceWork, Facto
 from jaxrel.linalg.subchains.sparse import SparseSubchain
 
 _AIMS = (1e-11, 1e-13, 2e-15)  # relative changes at which the passes stop to be checked, in turn
-_USUAL_PASSES = 50  # beside one for each move of the chain's depth
+_USUAL_PASSES = 50  # that a solve is predicted to take, beside one for each move of the chain's depth
 _PATIENCE = 250  # passes, beside the chain's depth, in which the change must fall tenfold
 _PER_STATE = 4  # what a pass spends on a state, in multiply-adds
 _VECTORS = anderson.MEMORY + 8  # those of a `Workspace`, and the three of `solve_values`

@@ -1,4 +1,16 @@
-"""What aggregation needs of a back end, for a graph that differs between designs. Vectors are of one design."""
+"""Multilevel aggregation for x Q = 0, one design at a time, on either back end.
+
+Gauss-Seidel stalls if some parts of a plant are about 1e5 times slower than the rest. Here each state joins the one to
+which most of its flow goes, and then each such *aggregate* does likewise, level by level. So a set of states that is
+seldom left is one aggregate at some level, whatever the time scales are. A *cycle* relaxes the balance of each level in
+turn by Jacobi's method, and solves the last by GTH elimination (Horton and Leutenegger, "A multi-level solution
+algorithm for steady-state Markov chains", 1994). A level sees only the moves between its aggregates, so their flows are
+not lost in the rounding of the far larger ones within.
+
+Cycles are repeated with Anderson acceleration, since one corrects a long, slow queue by only a little. The result must
+balance, and agree with a second solve from a scattered start, which is a test and not a bound. A subchain that can be
+left is made recurrent by sending whatever leaves back to the start.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -26,6 +38,8 @@ _LARGEST_FACTOR = 1e150  # by which one correction may scale an aggregate, so th
 
 
 class Graphs(Protocol):
+    """What aggregation needs of a back end, for a graph that differs between designs. Vectors are of one design."""
+
     def table(self, values: np.ndarray) -> Any:
         """A constant, which may then be indexed by what is computed."""
 
@@ -316,7 +330,9 @@ class Multilevel:
 
 
 class RestartedChain:
-    """If it can be left, one more state stands for the outside. Otherwise it has one closed class.
+    """A subchain as the one recurrent chain that `Multilevel` solves: whatever leaves it comes back at the start.
+
+    If it can be left, one more state stands for the outside. Otherwise it has one closed class.
 
     The methods take the vectors of one design.
     """

@@ -1,4 +1,9 @@
-"""The order of Gauss-Seidel passes: strongly connected blocks from upstream down, each breadth first from the start."""
+"""The order of Gauss-Seidel passes: the block triangular form of Q, with each block breadth first from the start.
+
+The *blocks* are the strongly connected components (Tarjan, 1972). Each is solved after those that lead to it, so
+several closed classes need no case of their own. Within a block, one pass carries probability along every shortest path
+from the start. A *level* is the states of a block at one distance from the start.
+"""
 
 from enum import IntEnum
 from typing import NamedTuple

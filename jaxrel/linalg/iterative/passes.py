@@ -1,4 +1,12 @@
-"""The vectors of one group of eight designs. They are by position, and no design stores a matrix."""
+"""The CPU's Gauss-Seidel passes, for the sojourn times x (sI - Q) = p and for the values (sI - Q) v = r.
+
+The blocks of the `Partition` are solved in turn: from upstream down for x, and the other way for v. A block with a way
+out is solved as the chain that re-enters it whenever it leaves, and is then scaled so that as much leaves as enters. So
+the passes converge as fast for a mean time of 1e30 as for one of 10, and nothing is subtracted.
+
+Each *turn* of a few passes ends with Anderson acceleration and, if progress is slow, with aggregation of the levels.
+Eight designs share the vectors, but each stops by its own figures, whatever its neighbours do.
+"""
 
 from typing import NamedTuple
 
@@ -18,7 +26,7 @@ GOING, STALLED, CHANGE, PASSES, SLOW, _BEST, _DEADLINE, _BEFORE = range(8)  # th
 PROGRESS_ROWS = 8
 _PLAIN_PASSES = 30  # before any aggregation
 _AGGREGATING_PASSES = 6  # between two aggregations
-_PASSES_PER_LEVEL = 3
+_PASSES_PER_LEVEL = 3  # after so many for each level, aggregation is given up
 _SLOW_GAIN = 0.5  # levels are aggregated while those passes leave more than this share of the change
 
 FLOOR = 1e-250  # of a block's flow; a state with less is not held to relative accuracy
@@ -32,6 +40,8 @@ SUM_ROUNDING = 1e-10  # a sum over all states that is this small beside its term
 
 
 class Workspace(NamedTuple):
+    """The vectors of one group of eight designs. They are by position, and no design stores a matrix."""
+
     rates: Vectors  # the distinct values
     shift: Scalars
     exits: Vectors  # the rate of leaving the block

@@ -1,7 +1,17 @@
-"""Block Gauss-Seidel passes on Kronecker factors. Vectors here have an entry for each state of the whole chain.
+"""Block Gauss-Seidel on Kronecker factors, for the sojourn times and the values. Each is checked, or else NaN.
 
-Macro-states whose phases have the same sizes make a *stage*: they mostly share their factors, and so fill the lanes.
-A pass takes the stages in turn. The moves within a macro-state are few, so it repeats those before it makes the rest.
+Vectors here have an entry for each state of the whole chain. Macro-states whose phases have the same sizes make a
+*stage*: they mostly share their factors, and so fill the lanes. A *pass* takes the stages in turn. The moves within a
+macro-state are few, so it repeats those before it makes the rest.
+
+States with a way out are solved as the chain that re-enters them whenever it leaves, so a mean time of 1e30 is as easy
+as one of 10. The times are always the result of a pass, which subtracts nothing. Between passes, GMRES corrects each
+state in proportion to its own flow, and aggregation sets the shares of the macro-states (Stewart, Introduction to the
+Numerical Solution of Markov Chains, 1994, chapters 4 and 6). A second solve from a scattered start must agree, which is
+a test and not a bound. The usual cause of failure is a set of states within one macro-state that is left less than once
+in about 1e8 jumps.
+
+For the values, a state's residual counts by the time that is spent in it, since that bounds the error of a gradient.
 """
 
 from collections import defaultdict

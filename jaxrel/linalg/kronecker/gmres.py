@@ -1,4 +1,9 @@
-"""Restarted GMRES (Saad and Schultz, 1986), as every solve in factors uses it."""
+"""Restarted GMRES (Saad and Schultz, 1986), for a matrix that is known only by its products.
+
+`correction` is one cycle, with which block Gauss-Seidel is accelerated. `GmresSolver` applies it to sI - Q itself, with
+Jacobi scaling, for the second and higher derivatives of any chain that is too large to eliminate. Its residual is
+checked in absolute terms only, so it gives NaN for a mean time of more than about a million jumps.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property

@@ -1,4 +1,9 @@
-"""Products with a matrix that is kept in Kronecker factors. Eight uses of a factor go through it at once."""
+"""Products with a matrix that is a sum of Kronecker products, without writing it out.
+
+In each product one factor is taken to be large, and the others are multiplied out. Each entry of theirs is a *use* of
+the large factor, on a strided slice of the vector (see `FactorUses`). Eight uses are gathered into the lanes of a
+register, go through the factor at once, and are scattered back.
+"""
 
 from collections.abc import Iterable
 from weakref import WeakKeyDictionary

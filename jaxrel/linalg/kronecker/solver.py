@@ -1,4 +1,9 @@
-"""The solver of chains that stay in Kronecker factors. Every solve is checked, or else gives NaN."""
+"""Solve x (sI - Q) = p where Q stays a sum of Kronecker products. Every solve is checked, or else gives NaN.
+
+There is no graph to search, so closed classes, and states from which a run never ends, are found by products with Q.
+Each part is then solved by block Gauss-Seidel. If that fails and the chain has at most `limits.MAX_FORMED_ENTRIES`, it
+is written out, and the design goes to plain Gauss-Seidel and then to elimination.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -215,7 +220,11 @@ class _Solves:
 
 
 class WithFallback:
-    """Implements `Factors` for one design, by `own` until they give NaN, and then by each of the `others` in turn."""
+    """Implements `Factors` for one design, by `own` until they give NaN, and then by each of the `others` in turn.
+
+    `Solver.after_failure` would begin the task again. This takes over at the solve that failed and keeps the earlier
+    ones, since a transient makes many, and each is dear on a chain this large.
+    """
 
     def __init__(
         self, own: Factors, others: Sequence[Callable[[], Solver | None]], weights: Vectors, shift: Scalars | None
