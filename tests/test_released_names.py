@@ -21,6 +21,13 @@ NAMES = {
         "Vector by_phase"
     ),
     "jaxrel.drn": "export",
+    "jaxrel.errors": "ConfigError LimitError ForkError FailedDrawsWarning Status",
+    "jaxrel.fitting": "Fit fit",
+    "jaxrel.generators": "from_generator",
+    "jaxrel.limits": "MAX_STATES require_states",
+    "jaxrel.system": "Evaluation Measures System jit load require_x64",
+    "jaxrel.accuracy.estimate": "ErrorEstimate",
+    "jaxrel.study.runner.summary": "Summary",
     "jaxrel.models.parts.clock": "Clock order_of report_means",
     "jaxrel.models.parts.costs": "Economics JobEconomics CrewEconomics",
     "jaxrel.models.parts.crew": "Service",
@@ -61,6 +68,15 @@ def test_a_released_module_has_its_names(module):
 def test_a_released_class_has_its_members(path):
     module, _, name = path.rpartition(".")
     assert missing(getattr(importlib.import_module(module), name), MEMBERS[path]) == []
+
+
+def test_an_old_path_gives_the_very_module_and_an_unknown_one_fails():
+    import jaxrel.symbolic.tape
+
+    assert jaxrel.symbolic.tape is importlib.import_module("jaxrel.core.symbolic.tape")
+    assert jaxrel.limits is importlib.import_module("jaxrel.core.limits")
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("jaxrel.symbolic.nothing")
 
 
 def test_no_submodule_hides_a_function_of_the_same_name():

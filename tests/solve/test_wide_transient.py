@@ -116,6 +116,7 @@ def test_gradients_by_sweeps_and_jumps(time):
 def test_sweeps_that_fail_give_up_at_once(monkeypatch, steps):
     monkeypatch.setattr(evolution, "_DENSE", 0)
     monkeypatch.setattr(gauss_seidel, "TOLERANCE", -1.0)
+    monkeypatch.setattr("jaxrel.linalg.iterative.multilevel._TOLERANCE", -1.0)  # or aggregation would step in
     system = parts("iterative")
     assert system.evaluate(transient=["all_down"], times=[1e7]).status == Status.NOT_CONVERGED
     assert len(steps) < 8
