@@ -18,6 +18,7 @@ MAX_MULTIPLY_ADDS = 1_500_000_000  # of one direct factorisation; likewise
 MAX_OCCASIONS = 1000  # in the common period of a calendar's intervals
 MAX_FOLDED_OCCASIONS = 50_000  # over which the long run of independent calendars is averaged
 MAX_DIAGRAM_BRANCHES = 1_000_000  # of the decision diagram over independent parts, as levels times its widest one
+MAX_CLOCKS = 1_000_000  # of a simulation: running units, repairers, and parts that may be on order
 MAX_DESIGNS = 1_000_000_000
 MAX_RESULT_BYTES = 200 * 10**9
 

@@ -1,9 +1,13 @@
 """A measure, perhaps at a time, as users write it: `availability` or `profit@1000`."""
 
 import math
+import re
 from typing import NamedTuple
 
 from jaxrel.core.errors import ConfigError
+
+ERROR = "error."  # before the name of a simulated measure: half of its 95% interval
+_SPREAD = re.compile(r"(?:q(?!00)(\d\d)|missed)\.(.+)")
 
 
 class Measure(NamedTuple):
@@ -24,6 +28,16 @@ class Measure(NamedTuple):
         if discrete and not float(self.time).is_integer():
             raise ConfigError(f"{place}: the time must be a whole number of steps in discrete time")
         return self
+
+
+def parse_spread(name: str) -> tuple[str, float | None] | None:
+    """Read `qNN.<gauge>` as the gauge and a share, and `missed.<gauge>` as the gauge and None.
+
+    >>> parse_spread("q05.availability"), parse_spread("missed.output"), parse_spread("availability")
+    (('availability', 0.05), ('output', None), None)
+    """
+    found = _SPREAD.fullmatch(name)
+    return found and (found[2], int(found[1]) / 100 if found[1] else None)
 
 
 def parse_measure(text: str) -> Measure:
