@@ -33,7 +33,7 @@ from jaxrel.config.fields.values import (
     Scope,
     read_number,
 )
-from jaxrel.config.matching import Approximation, Matched, Matching, Reading, validate, validate_if_roomy
+from jaxrel.config.matching import Approximation, Matched, Matching, Reading, unmatched, validate, validate_if_roomy
 from jaxrel.config.registry import REPORT, Model
 from jaxrel.config.shape_ranges import Shaped, default_spans, follows, shaped_times
 from jaxrel.config.studies.specs import OptimizeSpec, SweepSpec
@@ -46,6 +46,7 @@ from jaxrel.distributions.phase_fit.match import VERSION
 from jaxrel.distributions.phase_fit.range_match import RANGE_VERSION
 
 TRUNCATION = "truncation"  # the family of an `Approximation` that is no time
+SLOW_STATES = 500_000  # of a plant's chain, beyond which simulation is suggested
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,7 +80,24 @@ class LoadedConfig:
 
     @property
     def truncation(self) -> Truncation | None:
-        return facts_of(self.stated).truncation
+        return None if self.simulated else facts_of(self.stated).truncation
+
+    @property
+    def simulated(self) -> bool:
+        """Whether all measures are simulated: because the config asks for that, or since no chain would fit."""
+        return self.reading.matched.simulated
+
+    def simulation_note(self) -> str:
+        """Why a plant is simulated although that was not asked for, or that it might better be; else nothing."""
+        if refusal := self.reading.matched.refusal:
+            return f"solver: the plant is simulated, as no chain of it fits ({refusal.split(';')[0]})"
+        if (
+            self.model.plant
+            and not self.simulated
+            and (states := self.model.sizes.largest(self.sections)) > SLOW_STATES
+        ):
+            return f'solver: a chain of up to {states:,} states may take minutes; solver = "simulation" takes seconds'
+        return ""
 
     def __repr__(self) -> str:
         return f"Config(model={self.model.name!r})"
@@ -265,8 +283,11 @@ class LoadedConfig:
             value = value[0]  # so that it suits any number of phases
         return assign(document, Input(target.key, target.form), value)
 
-    def bind(self, shapes: Mapping[str, tuple[int, ...]]) -> tuple[Tape, ModelConfig]:
-        """The sections with these continuous inputs as Symbols: one input of the tape for each scalar, in order."""
+    def bind(self, shapes: Mapping[str, tuple[int, ...]], phases: bool = True) -> tuple[Tape, ModelConfig]:
+        """The sections with these continuous inputs as Symbols: one input of the tape for each scalar, in order.
+
+        Without `phases`, and if the plant is simulated, its times are left as they are stated.
+        """
         tape, document = Tape(), self.document
         bound: dict[tuple, tuple[Input, Any]] = {}
         for name, shape in shapes.items():
@@ -279,6 +300,8 @@ class LoadedConfig:
         for _, (target, symbols) in sorted(bound.items(), key=lambda item: len(item[0])):
             document = assign(self.with_defaults(document, target), target, symbols, spared=bound)
         scope = Scope(resolve_variables(document.get("variables", {})), self.files)
+        if self.simulated or not phases:
+            return tape, unmatched(self.model, self.model.own_keys(document), scope, self.matching)
         matching = self.matching._replace(stand_ins=self.fixed_phases)
         shaped = [one for key, one in self.shaped.items() if follows(self.document, key, bound)]
         sections, approximated = self._with_default_ranges(self.model.own_keys(document), scope, matching, shaped)
@@ -370,4 +393,5 @@ class LoadedConfig:
         fits = [f"{place}: {fit_note(time.fitted, time.data)}" for place, time in times if time.fitted and time.data]
         caveats = {time.section: time.caveat() for time in self.approximated}
         matches = [f"{place}: {note}{caveats.get(place, '')}" for place, time in times if (note := time.note())]
-        return [*fits, *matches, *facts_of(self.stated).remarks()]
+        how = filter(None, [self.simulation_note()])
+        return [*fits, *(() if self.simulated else matches), *how, *facts_of(self.stated).remarks()]

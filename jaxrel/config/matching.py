@@ -28,6 +28,7 @@ from jaxrel.distributions.fixed import FIXED, STAND_INS
 from jaxrel.distributions.phase_fit.criteria import LEVELS, STANDARD
 
 _BY_MOMENTS = len(LEVELS)  # as a level, coarser than any other
+SIMULATION = "simulation"  # a plant's value of `solver` that asks for it
 ROOMY_STATES = 100_000  # the most that a range of shapes which nobody asked for may take
 
 
@@ -94,6 +95,8 @@ class Matching(NamedTuple):
 class Matched(NamedTuple):
     sections: ModelConfig
     approximations: tuple[Approximation, ...]
+    simulated: bool = False  # if so, the sections are as they are stated
+    refusal: str = ""  # why there is no chain, if simulation was not asked for
 
 
 class Reading:
@@ -105,7 +108,41 @@ class Reading:
 
     @functools.cached_property
     def matched(self) -> Matched:
-        return validate(*self._arguments)
+        plant = self._arguments[0].plant
+        if not plant:
+            return validate(*self._arguments)
+        if self.stated.solver == SIMULATION:  # type: ignore[comparison-overlap]
+            return Matched(self.stated, (), simulated=True)
+        try:
+            self._require_room()
+            plant.require_chains((matched := validate(*self._arguments)).sections)
+        except LimitError as error:
+            if self.stated.solver != "auto":
+                raise
+            return Matched(self.stated, (), simulated=True, refusal=str(error))
+        return matched
+
+    def _require_room(self) -> None:
+        """Refuse a plant that is too large even with the fewest phases, before time goes into closer matches."""
+        model, document, scope, matching = self._arguments
+        assert model.plant
+        model.plant.require_chains(self.stated)
+        if matching.second or matching.stand_ins or not _matched_times(self.stated):
+            return
+        try:
+            model.plant.require_chains(_at_level(model, document, scope, None))
+        except LimitError:
+            model.plant.require_chains(_at_level(model, document, scope, _BY_MOMENTS - 1))
+
+
+def _at_level(model: Model, document: dict[str, Any], scope: Scope, level: int | None) -> ModelConfig:
+    """With every time that is free to choose matched at this level, and one phase for each of the others."""
+    root = parse(model.schema, document, scope)
+    for time in _matched_times(root).values():
+        time.match_at(level if time.phases is None and time.match is None else UNMATCHED)
+    for time in fixed_times(root).values():
+        time.stand_in(1)
+    return complete(root)
 
 
 def unmatched(model: Model, document: dict[str, Any], scope: Scope, matching: Matching) -> ModelConfig:
@@ -115,6 +152,8 @@ def unmatched(model: Model, document: dict[str, Any], scope: Scope, matching: Ma
         time.match_at(UNMATCHED)
         if span := spans.get(f"{place}.{shape_key(str(time.family))}"):
             time.vary_over(span)
+    for time in fixed_times(root).values():
+        time.stand_in(1)
     return complete(root)
 
 

@@ -47,6 +47,7 @@ class PlantMethods(NamedTuple):
     """What a model offers whose keys are checked without phases, so that a chain is only one way to evaluate it."""
 
     sizes: Sizes
+    require_chains: Callable[[Any], None]  # raises `LimitError` if they cannot be built, which leaves simulation
     is_composed: Callable[[Any], bool]  # whether it is better solved as independent chains
     compose: Callable[[Any], "Composition"]
 

@@ -220,7 +220,17 @@ class Catalogue:
         return (statistic.measure or name) if (statistic := self.statistic(name)) else name
 
     def _is_plain(self, name: str) -> bool:
-        return name in self._stationary or name in self._transient or name in self.moments
+        return self._is_stationary(name) or self._is_transient(name)
+
+    def _is_stationary(self, name: str) -> bool:
+        return name in self._stationary
+
+    def _is_transient(self, name: str) -> bool:
+        return name in self._transient or name in self.moments
+
+    def is_simulated(self, name: str) -> bool:
+        """Whether a measure, or the one that a statistic is of, comes from simulation."""
+        return False
 
     def bounds(self, name: str) -> tuple[float, float]:
         """The least and the most that a measure can be, as far as its kind says."""
@@ -232,10 +242,10 @@ class Catalogue:
         return 0.0 if signless else -math.inf, math.inf
 
     def has_stationary(self, name: str) -> bool:
-        return self.plain(name) in self._stationary or self.statistic(name) == Statistic(FAILED_DRAWS)
+        return self._is_stationary(self.plain(name)) or self.statistic(name) == Statistic(FAILED_DRAWS)
 
     def has_transient(self, name: str) -> bool:
-        return self.plain(name) in self._transient or self.plain(name) in self.moments
+        return self._is_transient(self.plain(name))
 
     def suggestion(self, name: str) -> str:
         """The end of a message about a name that was not found where it was looked for."""

@@ -5,7 +5,7 @@ statistics are a `Wrapper` around any of them.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -28,6 +28,15 @@ class Question(NamedTuple):
     stationary: tuple[str, ...] = ()
     transient: tuple[str, ...] = ()
     differentiated: frozenset[str] = frozenset()  # stationary measures whose derivatives may be taken one by one
+
+    def split(self, chosen: Callable[[str], Any]) -> tuple["Question", "Question"]:
+        """The measures that are not `chosen`, and those that are."""
+
+        def part(side: bool) -> Question:
+            stationary, transient = (tuple(n for n in names if bool(chosen(n)) == side) for names in self[:2])
+            return Question(stationary, transient, self.differentiated.intersection(stationary))
+
+        return part(False), part(True)
 
 
 class Stacked(NamedTuple):
@@ -134,8 +143,14 @@ class Evaluator(ABC):
         """The multiply-adds of one direct factorisation, if there is one."""
         return None
 
+    def simulate(
+        self, arrays: Arrays, question: Question, times: Any, by: Sequence[str], changes: Mapping[str, Any]
+    ) -> Any:
+        """One design as a `Simulated`, with these changes to the config's `[simulation]`."""
+        raise ConfigError('model: only a plant of the model "components" can be simulated')
+
     def matrices(self, arrays: Arrays) -> Matrices:
-        raise ConfigError("generator: this system is not evaluated as a Markov chain, so it has no states")
+        raise ConfigError("generator: this plant is simulated, so it has no states")
 
 
 class Wrapper(Evaluator):

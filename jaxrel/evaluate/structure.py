@@ -3,8 +3,8 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,11 +16,17 @@ from jaxrel.chain.independent.templates import Template
 from jaxrel.chain.outline import Outline
 from jaxrel.config import Config, ModelConfig
 from jaxrel.core import limits
+from jaxrel.core.errors import LimitError
 from jaxrel.core.progress import doing
 from jaxrel.core.symbolic import Tape
 from jaxrel.core.symbolic.misuse import explaining_jax
 from jaxrel.core.symbolic.tape import operand
 from jaxrel.evaluate.catalogue import Catalogue
+from jaxrel.evaluate.plant_catalogue import PlantCatalogue
+
+if TYPE_CHECKING:
+    from jaxrel.simulate.formulas import Formulas
+    from jaxrel.simulate.layout import PlantLayout
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 Inputs = Iterable[str] | Mapping[str, tuple[int, ...]]
@@ -65,8 +71,10 @@ class Structure(ABC):
     def _bound(self, shapes: Shapes) -> tuple[Tape, ModelConfig]:
         return self.config.bind(dict(shapes)) if shapes else (Tape(), self.config.sections)
 
-    def _uncertain(self) -> tuple[str, ...] | None:
-        return tuple(self.config.uncertain.inputs) if self.config.uncertain else None
+    def _catalogue(self, outline: Outline, gauge_values: Callable, composition: Composition | None = None) -> Catalogue:
+        uncertain = tuple(self.config.uncertain.inputs) if self.config.uncertain else None
+        kind = partial(PlantCatalogue, self.config) if self.config.model.plant else Catalogue
+        return kind(outline, gauge_values, composition, uncertain)
 
 
 class SymbolicChain(NamedTuple):
@@ -107,7 +115,7 @@ class ChainStructure(Structure):
     def measures(self) -> Catalogue:
         # The names do not depend on which inputs are symbols.
         chain = (next(iter(self._described.values()), None) or self.describe()).chain
-        return Catalogue(chain, lambda name: matrices.gauge_values(chain, name), uncertain=self._uncertain())
+        return self._catalogue(chain, partial(matrices.gauge_values, chain))
 
     @cached_property
     def states(self) -> int:
@@ -161,8 +169,7 @@ class ComposedStructure(Structure):
     @cached_property
     def measures(self) -> Catalogue:
         composition = (next(iter(self._described.values()), None) or self.describe()).composition
-        outline: Outline = composition.outline
-        return Catalogue(outline, composition.gauge_values, composition, self._uncertain())
+        return self._catalogue(composition.outline, composition.gauge_values, composition)
 
     @cached_property
     def states(self) -> int:
@@ -207,12 +214,56 @@ class TemplateStructure(ChainStructure):
         return self._values[name]
 
 
+class SymbolicPlant(NamedTuple):
+    """A plant laid out for simulation, in which the inputs in `shapes` are symbols."""
+
+    shapes: Shapes
+    tape: Tape
+    layout: "PlantLayout"
+    formulas: "Formulas"
+
+
+class SimulatedStructure(Structure):
+    """A plant with its true distributions. It has no states."""
+
+    states, summary = 0, "simulated"
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self._described: dict[Shapes, SymbolicPlant] = {}
+
+    def describe(self, shapes: Shapes = ()) -> SymbolicPlant:
+        from jaxrel.simulate.formulas import Formulas
+        from jaxrel.simulate.layout import PlantLayout
+
+        if shapes not in self._described:
+            plant: Any
+            tape, plant = self.config.bind(dict(shapes), phases=False) if shapes else (Tape(), self.config.stated)
+            self._described[shapes] = SymbolicPlant(shapes, tape, layout := PlantLayout(plant), Formulas(layout))
+        return self._described[shapes]
+
+    @cached_property
+    def measures(self) -> Catalogue:
+        outline = (next(iter(self._described.values()), None) or self.describe()).formulas.outline
+        return self._catalogue(outline, lambda name: np.ones(1) if name == "availability" else None)
+
+    def build(self, inputs: Inputs) -> int:
+        return len(self.describe(shapes_of(inputs)).layout.parameters)
+
+    def cost_only(self, inputs: Inputs) -> frozenset[str]:
+        shapes, tape, layout, _ = self.describe(shapes_of(inputs))
+        return inputs_beside(shapes, tape, [operand(parameter.value)[1] for parameter in layout.parameters])
+
+
 def structure_for(config: Config) -> Structure:
     """The kind of structure that suits a config."""
-    return exact_structure(config)
+    return SimulatedStructure(config) if config.simulated else exact_structure(config)
 
 
 def exact_structure(config: Config) -> ChainStructure | ComposedStructure:
+    """One chain or independent chains. A plant that can only be simulated is refused."""
+    if config.simulated:
+        raise LimitError(config.reading.matched.refusal or 'solver: is "simulation", so the plant has no chain')
     plant = config.model.plant
     return ComposedStructure(config) if plant and plant.is_composed(config.sections) else ChainStructure(config)
 

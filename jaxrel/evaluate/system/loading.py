@@ -37,6 +37,8 @@ from jaxrel.solve.sharding import explicit_mesh, within
 if TYPE_CHECKING:
     from jax.experimental.sparse import BCOO
 
+    from jaxrel.evaluate.simulated import Simulated
+
 Measures = dict[str, jax.Array]
 
 
@@ -77,7 +79,9 @@ class System:
         self._plain = evaluator_for(self.structure, backend, few_solves)
 
     def __repr__(self) -> str:
-        return f"System(model={self.config.model.name!r}, backend={self.backend!r})"
+        return (
+            f"System(model={self.config.model.name!r}, backend={self.backend!r}{', simulated' * self.config.simulated})"
+        )
 
     @property
     def evaluator(self) -> Evaluator:
@@ -336,6 +340,40 @@ class System:
         with self.placed():
             return self.sampler.draws(as_arrays({} if values is None else values), long_run, timed, times)
 
+    def simulate(
+        self,
+        values: Mapping[str, Any] | None = None,
+        stationary: Iterable[str] | None = None,
+        transient: Iterable[str] | None = (),
+        times: Any = None,
+        by: Sequence[str] = (),
+        **settings: Any,
+    ) -> "Simulated":
+        """Simulate one design of a plant, whether or not it could be solved exactly. It takes plain numbers.
+
+        Args:
+            values, stationary, transient, times: as for `evaluate`, but by default the stationary measures are given.
+            by: inputs to differentiate by, each one number.
+            **settings: `precision`, `seed` or `events`, in place of those of the config's `[simulation]`.
+
+        Returns:
+            The measures and their derivatives, each with its interval.
+
+        Examples:
+            >>> import jaxrel
+            >>> found = jaxrel.load("configs/three_pumps.toml").simulate({}, ["busy.mechanic"])
+            >>> found.errors["busy.mechanic"] < 0.02 * found.values["busy.mechanic"]
+            True
+        """
+        long_run, timed, times = self._asked(stationary, transient, times)
+        if statistics := list(filter(self.measures.statistic, (*long_run, *timed))):
+            raise ConfigError(f"measures: {statistics[0]} is a statistic of all draws; name a plain measure")
+        given = {} if values is None else values
+        arrays = as_arrays({**{name: self.config.value(name) for name in by if name not in given}, **given})
+        if vectors := [name for name in by if arrays[name].ndim]:
+            raise ConfigError(f"by: {vectors[0]} is not one number; name an entry")
+        return self._plain.simulate(arrays, Question(long_run, timed), times, tuple(by), settings)
+
     def error_estimate(
         self,
         values: Mapping[str, Any] | None = None,
@@ -360,7 +398,7 @@ class System:
             (True, [])
         """
         values, catalogue = {} if values is None else values, self.measures
-        if not (self.config.approximations() or self.config.uncertain):
+        if not (self.config.approximations() or self.config.uncertain or self.config.model.plant):
             return None
         long_run, timed, times = self._asked(stationary, transient, times)
         times = times if timed else ()
@@ -373,9 +411,10 @@ class System:
         return self.errors_of(values, found, wanted)
 
     def approximates(self, names: Iterable[str]) -> bool:
-        """Whether these measures rest on an approximation. Statistics do if a shape is uncertain."""
+        """Whether these measures are simulated, or rest on an approximation. Statistics do if a shape is uncertain."""
+        names = list(names)
         of_draws = any(map(self.measures.statistic, names)) and self.sampler.system.config.approximations()
-        return bool(of_draws or self.config.approximations())
+        return bool(of_draws or self.config.approximations() or any(map(self.measures.is_simulated, names)))
 
     def errors_of(
         self, values: Mapping[str, Any], found: Found, wanted: Iterable[Measure] | None = None
@@ -384,11 +423,22 @@ class System:
         wanted, is_statistic = list(found if wanted is None else wanted), self.measures.statistic
         plain = {measure: value for measure, value in found.items() if not is_statistic(measure.name)}
         parts = []
+        if simulated := [measure for measure in plain if self.measures.is_simulated(measure.name)]:
+            parts.append(self._intervals(values, simulated, wanted))
+            plain = {measure: value for measure, value in plain.items() if measure not in simulated}
+            wanted = [measure for measure in wanted if measure not in simulated]
         if self.config.approximations() and (own := [measure for measure in wanted if measure in plain]):
             parts.append(estimate_errors(self, values, plain, own))
         if others := {measure: found[measure] for measure in wanted if measure not in plain}:
             parts.append(statistics_errors(self.sampler.system.at_first_draws, self.measures, values, others))
         return joined(parts)
+
+    def _intervals(self, values: Mapping[str, Any], simulated: list[Measure], wanted: list[Measure]) -> ErrorEstimate:
+        stationary = [name for name, time in simulated if time is None]
+        transient = [name for name, time in simulated if time is not None]
+        found = self.simulate(values, stationary, transient, sorted({t for _, t in simulated if t is not None}) or None)
+        errors = {name: found.errors[name] for name in map(str, wanted) if not np.isnan(found.errors.get(name, np.nan))}
+        return ErrorEstimate.of_intervals(found.values, errors, self.measures.complements)
 
     def at_first_draws(self, count: int) -> "System":
         """The same system, whose statistics take only so many draws."""
@@ -472,4 +522,6 @@ def load(
     for remark in facts.remarks():
         if isinstance(remark, Caution):
             warnings.warn(remark, stacklevel=2)
+    if system.config.model.plant and system.config.reading.matched.refusal:
+        warnings.warn(f"{system.config.simulation_note()}; `error_estimate` gives the intervals", stacklevel=2)
     return system

@@ -87,4 +87,5 @@ def joined(parts: Sequence[ErrorEstimate]) -> ErrorEstimate:
         tuple(name for part in parts for name in part.of_complement),
         tuple(dict.fromkeys(advice for part in parts for advice in part.advice)),
         "; ".join(dict.fromkeys(part.missing for part in parts if part.missing)),
+        simulated=tuple(name for part in parts for name in part.simulated),
     )

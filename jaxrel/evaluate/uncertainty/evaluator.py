@@ -21,16 +21,8 @@ class WithStatistics(Wrapper):
         super().__init__(inner)
         self._sampler = sampler
 
-    def split(self, question: Question) -> tuple[Question, Question]:
-        """The plain measures, and the statistics."""
-        drawn = self.structure.measures.statistic
-        statistics = Question(tuple(filter(drawn, question.stationary)), tuple(filter(drawn, question.transient)))
-        stationary = tuple(name for name in question.stationary if name not in statistics.stationary)
-        transient = tuple(name for name in question.transient if name not in statistics.transient)
-        return Question(stationary, transient, question.differentiated.intersection(stationary)), statistics
-
     def evaluate(self, arrays: Arrays, question: Question, times: Any) -> Stacked:
-        plain, drawn = self.split(question)
+        plain, drawn = question.split(self.structure.measures.statistic)
         if not any(drawn):
             return self.inner.evaluate(arrays, question, times)
         *statistics, status = self._sampler().statistics(arrays, drawn.stationary, drawn.transient, times, tracing())
@@ -53,12 +45,12 @@ class WithStatistics(Wrapper):
         return any(map(self.structure.measures.statistic, stationary)) or self.inner.has_loops(inputs, stationary)
 
     def bytes_per_design(self, inputs: Inputs, question: Question, times: int, gradients: int) -> int:
-        plain, drawn = self.split(question)
+        plain, drawn = question.split(self.structure.measures.statistic)
         total = self.inner.bytes_per_design(inputs, plain, times, gradients)
         if any(drawn):
             total += self._sampler().bytes_per_design(inputs, drawn.stationary, drawn.transient, times, gradients)
         return total
 
     def solves_per_design(self, question: Question) -> int:
-        plain, drawn = self.split(question)
+        plain, drawn = question.split(self.structure.measures.statistic)
         return self._sampler().solves(drawn.stationary, drawn.transient) + any(plain) if any(drawn) else 1

@@ -5,7 +5,7 @@ from jaxrel.config.registry import Model, PlantMethods, built_in
 from jaxrel.models.components.chains.apart import compose, is_composed
 from jaxrel.models.components.chains.joint import joint_chain
 from jaxrel.models.components.chains.size import count_states, independent_sets
-from jaxrel.models.components.config import SIZES, ComponentsConfig
+from jaxrel.models.components.config import SIZES, ComponentsConfig, require_chains
 
 __all__ = ["ComponentsConfig", "count_states", "describe", "independent_sets", "joint_chain"]
 
@@ -15,4 +15,6 @@ def describe(config: ComponentsConfig) -> Chain:
     return joint_chain(config)
 
 
-built_in(Model("components", ComponentsConfig, describe, plant=PlantMethods(SIZES, is_composed, compose)))
+built_in(
+    Model("components", ComponentsConfig, describe, plant=PlantMethods(SIZES, require_chains, is_composed, compose))
+)

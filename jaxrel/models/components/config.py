@@ -20,8 +20,6 @@ class ComponentsConfig(Plant):
     def check(self, place: str) -> None:
         super().check(place)
         require_fixed_ratios(self)
-        for groups in independent_sets(self) if self.intervals() else ():
-            Schedule(self, groups)  # refuses intervals that have no common period
         facts = facts_of(self)
         facts.fixed_ratios, facts.remarks = tuple(self.intervals()), partial(remarks, self)
         facts.truncation = None if self.max_failed is None else Truncation("max_failed", self.max_failed, EDGE)
@@ -34,6 +32,13 @@ class ComponentsConfig(Plant):
         for groups in sets:
             require_buildable(self, groups)
         return max((pool_orders(self, groups) for groups in sets), key=lambda orders: math.prod(sorted(orders)[:-1]))
+
+
+def require_chains(plant: Plant) -> None:
+    """Raise `LimitError` if an independent set of groups has too many states, or intervals with no common period."""
+    for groups in independent_sets(plant):
+        Schedule(plant, groups)
+        require_buildable(plant, groups)
 
 
 def _states_in_largest_chain(plant: Plant) -> int:

@@ -1,9 +1,9 @@
 """The keys of a plant, and their checks."""
 
 from collections.abc import Collection, Iterable
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
-from pydantic import Field, PlainValidator, ValidationInfo
+from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo
 
 from jaxrel.config import Count, Flag, ModelConfig, PhaseType, Probability, Rate, Real, Section
 from jaxrel.config.document.inputs import KeyPath
@@ -119,9 +119,33 @@ class Economics(Section):
     downtime: Real = 0.0
 
 
+def _dotted(table: Any) -> Any:
+    """TOML reads `down.pumps = 0.1` as a table in a table, where the gauge's name is meant."""
+    if not isinstance(table, dict):
+        return table
+    nested = {key: _dotted(inner) for key, inner in table.items() if isinstance(inner, dict)}
+    flat = {f"{key}.{rest}": value for key, inner in nested.items() for rest, value in inner.items()}
+    return {key: value for key, value in table.items() if key not in nested} | flat
+
+
+class SimulationKeys(Section):
+    """How precise a simulated measure must be, and how many events one design may take for that."""
+
+    precision: float = 0.02
+    seed: Count = 0
+    events: float = 2e9
+
+    def check(self, place: str) -> None:
+        if not 0 < self.precision < 1:
+            raise ConfigError(f"{place}.precision: must be a share between 0 and 1, such as 0.02 for 2%")
+        if self.events < 1000:
+            raise ConfigError(f"{place}.events: must be at least 1,000")
+
+
 class Plant(ModelConfig):
     """Groups of units, with the crews and stores that they share."""
 
+    solver: Literal["auto", "direct", "iterative", "simulation"] = "auto"  # type: ignore[assignment]
     up: str | None = None
     stop_when_down: Flag = False
     max_failed: Count | None = None
@@ -129,6 +153,12 @@ class Plant(ModelConfig):
     crew: dict[str, Crew] = Field(default_factory=dict)
     store: dict[str, Store] = Field(default_factory=dict)
     economics: Economics = Field(default_factory=Economics)
+    simulation: SimulationKeys = Field(default_factory=SimulationKeys)
+    target: Annotated[dict[str, Real], BeforeValidator(_dotted)] = Field(default_factory=dict)
+
+    @property
+    def solver_method(self) -> str:
+        return self.solver
 
     @property
     def diagram(self) -> Diagram:
@@ -143,6 +173,19 @@ class Plant(ModelConfig):
                 found["group", name, "mode", index, "test_every"] = mode.test_every
             found["group", name, "overhaul_every"] = self.group[name].overhaul_every
         return {key: interval for key, interval in found.items() if interval is not None}
+
+    def times(self) -> dict[str, PhaseType]:
+        """The times whose means are reported, by their keys."""
+        found = {
+            f"group.{name}.{key}": getattr(one, key) for name, one in self.group.items() for key in ("life", "repair")
+        }
+        found |= {f"store.{name}.lead_time": store.lead_time for name, store in self.store.items()}
+        return {key: time for key, time in found.items() if time is not None}
+
+    def gauges(self) -> list[str]:
+        """The names of the gauges, each of which may have a target."""
+        kinds = ("down", self.group), ("busy", self.crew), ("stockout", self.store)
+        return ["availability", "unavailability", *(f"{kind}.{name}" for kind, names in kinds for name in names)]
 
     def served_by(self, kind: str, name: str) -> list[str]:
         """The groups that use this "crew" or "store", in file order."""
@@ -163,6 +206,9 @@ class Plant(ModelConfig):
             self._check_users(kind)
         for name, crew in self.crew.items():
             self._settle_priority(name, crew)
+        for name in self.target:
+            if name not in (gauges := self.gauges()):
+                raise ConfigError(f"target: {shorten(name)} is no gauge{suggestion(name, gauges)}")
 
     def _check_users(self, kind: str) -> None:
         for name, group in self.group.items():
