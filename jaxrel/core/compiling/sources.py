@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 _PACKAGE = Path(__file__).parents[2]
-_COMPILES = (b" numba", b" jaxrel.core.compiling", b" jaxrel.linalg.jit")  # imports by which a file of kernels is known
+# The imports by which a file of kernels is known, and the mark of one that lays out records for them.
+_COMPILES = (b" numba", b" jaxrel.core.compiling", b" jaxrel.linalg.jit", b"align=True")
 
 
 def package_of(function: FunctionType) -> Path:
