@@ -200,7 +200,7 @@ class Simulation:
             experiment = self._experiments[name]
         while True:
             shortfall = self._shortfall(self._measures(self._columns(), self._prices))[own & needed]
-            growth = float(np.nan_to_num(shortfall, nan=np.inf).max(initial=0.0)) ** 2
+            growth = float(np.fmin(shortfall, 1e6).max(initial=0.0)) ** 2  # as for one that is undefined
             if isinstance(experiment, LongRun):
                 growth = self._long_run_growth(experiment, growth)
             elif experiment.histories < 16 * BATCHES:  # fewer would say too little of the spread
