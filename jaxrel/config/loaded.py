@@ -304,7 +304,7 @@ class LoadedConfig:
             return tape, unmatched(self.model, self.model.own_keys(document), scope, self.matching)
         matching = self.matching._replace(stand_ins=self.fixed_phases)
         shaped = [one for key, one in self.shaped.items() if follows(self.document, key, bound)]
-        sections, approximated = self._with_default_ranges(self.model.own_keys(document), scope, matching, shaped)
+        sections, approximated, *_ = self._with_default_ranges(self.model.own_keys(document), scope, matching, shaped)
         varying = {spell(one.key[:-1]) for one in shaped}
         own = {time.section: time for time in self.approximated}
         for time in approximated:
