@@ -9,20 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel.core.compiling import fragment, kernel
-from jaxrel.simulate.memory import bank_at, clock_at, tally_at, tournament_at
+from jaxrel.core.compiling import fragment
+from jaxrel.simulate.memory import bank_at, clock_at, select, tally_at, tournament_at
 
 
-@kernel
+@fragment
 def schedule(state: Any, number: int, time: float) -> None:
     """Set when a clock runs out, on its own scale of time."""
-    ageing = state.ageing_clocks
-    base, place = (0, ageing + number) if number < ageing else (2 * ageing, state.clock_count - 2 * ageing + number)
+    base, place = 0, state.ageing_leaves + number
+    if number >= state.ageing_clocks:
+        base, place = 2 * state.ageing_leaves, state.leaves + number - state.ageing_clocks
     tournament_at(state, base + place).time = time
     while place > 1:
         rival = tournament_at(state, base + (place ^ 1))
-        number = rival.clock if rival.time < time else number
-        time = min(time, rival.time)
+        number = select(rival.time < time, rival.clock, number)
+        time = rival.time if rival.time < time else time
         place >>= 1
         parent = tournament_at(state, base + place)
         parent.time, parent.clock = time, number
@@ -31,7 +32,7 @@ def schedule(state: Any, number: int, time: float) -> None:
 @fragment
 def next_event(state: Any) -> tuple[float, int]:
     """Its time and its clock. At a tie, a repair ends before a life does."""
-    ageing, real = tournament_at(state, 1), tournament_at(state, 2 * state.ageing_clocks + 1)
+    ageing, real = tournament_at(state, 1), tournament_at(state, 2 * state.ageing_leaves + 1)
     if ageing.time + state.paused < real.time and not state.frozen:
         return ageing.time + state.paused, ageing.clock
     return real.time, real.clock

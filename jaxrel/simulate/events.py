@@ -189,7 +189,7 @@ def _vacancies(state: Any, group: Any) -> int:
     return 0 if group.stopped else group.running - bank_at(state, group.lives).count - group.hidden
 
 
-@kernel
+@fragment
 def _start_unit(state: Any, group: Any) -> int:
     slot = open_clock(state, group.lives)
     clock_at(state, slot).limit = state.age + group.replace_at
@@ -210,7 +210,7 @@ def _enter_stage(state: Any, group: Any, slot: int, number: int) -> None:
     schedule(state, slot, min(clock.ends, clock.limit))
 
 
-@kernel
+@fragment
 def stop_unit(state: Any, group: Any, slot: int) -> None:
     stage_at(state, group.first_stage + clock_at(state, slot).detail).count -= 1
     close_clock(state, slot)
@@ -610,7 +610,7 @@ def _count_in_module(state: Any, group: Any) -> None:
     group.missing = missing
 
 
-@kernel
+@fragment
 def _set_leaf(state: Any, number: int, value: float) -> None:
     """Give a group's node its value, and bring up to date all the expressions that depend on it."""
     depth = _set_node(state, number, value, 0)

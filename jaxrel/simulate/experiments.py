@@ -202,7 +202,7 @@ class LongRun:
             from jaxrel.simulate.forcing import DEPTH, run_forced
 
             before = self._blocks.copy()
-        share(BATCHES, 2, work, lambda: np.empty((DEPTH, self._layout.size), np.uint8) if self.forcing else None)
+        share(BATCHES, 2, work, lambda: np.tile(before[0], (DEPTH, 1)) if self.forcing else None)
         if failed:  # how far the others got depends on the threads
             self._blocks[:], self.forcing, self._headers["spawn_rate"] = before, None, 0.0
             return self._run_to(horizon, budget, keep_start)
@@ -305,7 +305,7 @@ class Histories:
             seed = np.uint64(self._seed)
             run_histories(*blocks, seed, first, self._times, self._wanted, self._most, out[some], ends[some])
 
-        share(count, count // 16, work, lambda: np.empty_like(self._block))
+        share(count, count // 16, work, self._block.copy)
         return out, ends
 
     def _add(self, out: np.ndarray, ends: np.ndarray) -> None:

@@ -63,10 +63,8 @@ _MOST_EVENTS = 100_000  # of one episode with all its copies; a module that is n
 
 @kernel
 def run_forced(address: int, copies: int, until: float, most_events: int) -> bool:
-    """Run a history, with room for `DEPTH` copies at another address. Return False if an episode did not end."""
+    """Run a history, with `DEPTH` copies of its plant at another address. Return False if an episode did not end."""
     state = state_at(address)
-    for depth in range(DEPTH):
-        copy_bytes(state_at(copies + depth * np.int64(state.size)), state, state.size)
     _count_modules(state)
     spawn_time = state.now + exponential(next_bits(state, state)) / state.spawn_rate
     while state.events < most_events:
@@ -190,9 +188,9 @@ def _open_window(state: Any, number: int) -> None:
 @kernel
 def _next_service(state: Any) -> float:
     """The next event on real time but for shocks, since a window must not depend on when a forced failure comes."""
-    soonest, leaves = np.inf, state.clock_count - state.ageing_clocks
-    for place in range(state.shock_count, leaves):
-        soonest = min(soonest, tournament_at(state, 2 * state.ageing_clocks + leaves + place).time)
+    soonest, leaves = np.inf, state.leaves
+    for place in range(state.shock_count, state.clock_count - state.ageing_clocks):
+        soonest = min(soonest, tournament_at(state, 2 * state.ageing_leaves + leaves + place).time)
     return soonest
 
 

@@ -147,8 +147,6 @@ class PlantLayout:
         self._numbers = {name: number for number, name in enumerate(plant.group)}
         for name, group in plant.group.items():
             self._lay_out_units(name, group)
-        while len(self._rows["clock"]) < 2:  # the least that a tournament has
-            self._clock(ClockKind.MODE, "idle")
         self._header |= {
             "ageing_clocks": len(self._rows["clock"]),
             "calendar_clock": self._clock(ClockKind.CALENDAR, "calendar"),
@@ -318,9 +316,11 @@ class PlantLayout:
 
     def _pack(self) -> None:
         ageing, clocks = self._header["ageing_clocks"], len(self._rows["clock"])
-        for first, count in ((0, ageing), (ageing, clocks - ageing)):
+        for key, first, count in (("ageing_leaves", 0, ageing), ("leaves", ageing, clocks - ageing)):
+            # With a power of 2, every way to the root is as long, which the processor can predict.
+            leaves = self._header[key] = max(1 << (count - 1).bit_length(), 2)
             self._rows["tournament"] += [
-                {"time": np.inf, "clock": first + max(at - count, 0)} for at in range(2 * count)
+                {"time": np.inf, "clock": first + max(at - leaves, 0)} for at in range(2 * leaves)
             ]
         size = HEADER.itemsize
         for name, record in SECTIONS.items():

@@ -1,7 +1,8 @@
 """Reach the records of a history's block from compiled code.
 
 A kernel passes one pointer, `state`, where a dozen arrays would cost more to pass than an event takes to run.
-`group_at(state, 3)` is then the fourth group's record. No index is checked.
+`group_at(state, 3)` is then the fourth group's record. No index is checked. The compiler is told that the offsets never
+change, so even a block that will be copied over must hold a plant to begin with.
 """
 
 from typing import Any
@@ -36,6 +37,18 @@ def copy_bytes(_: Any, target: Any, source: Any, count: Any) -> Any:
     return types.void(_STATE, _STATE, types.uint64), generate
 
 
+@intrinsic
+def select(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """A choice of two whole numbers with no branch, for a condition that the processor could not predict."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = builder.select(*arguments)
+        result.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return result
+
+    return types.int64(types.boolean, types.int64, types.int64), generate
+
+
 def _accessor(name: str) -> Any:
     record, size, field = from_dtype(SECTIONS[name]), SECTIONS[name].itemsize, HEADER.fields[f"{name}_offset"][1]  # type: ignore[index]
 
@@ -43,6 +56,7 @@ def _accessor(name: str) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             base = builder.bitcast(arguments[0], _BYTE.as_pointer())
             offset = builder.load(builder.bitcast(builder.gep(base, [_WORD(field)]), _WORD.as_pointer()))
+            offset.set_metadata("invariant.load", builder.module.add_metadata([]))
             place = builder.gep(base, [builder.add(offset, builder.mul(arguments[1], _WORD(size)))])
             return builder.bitcast(place, context.get_value_type(record))
 

@@ -141,7 +141,7 @@ HEADER = _record(
     "weight window_end window_length spawn_time spawn_rate",  # the second line is for forcing
     " ".join(["salt stream events size changing_size", *(f"{name}_offset" for name in SECTIONS)]),
     " ".join(f"{name}_count" for name in SECTIONS)
-    + " ageing_clocks up_node output_node first_backup backups grace grace_clock calendar_clock room touched "
+    + " ageing_clocks ageing_leaves leaves up_node output_node first_backup backups grace grace_clock calendar_clock room touched "
     "crews_touched last_crew failed_group failed_shock record stretch_module modules_begun",
     "stops_when_down limited up down frozen blocks_changed outage_now had_outage",
 )
