@@ -41,6 +41,29 @@ def readable_within(value: float, error: float) -> str:
     return readable(value) if digits > 7 else readable(float(f"{value:.{max(digits, 1)}g}"))
 
 
+def rounded_to(value: float, error: float) -> float:
+    """Round a value at the second digit of its error."""
+    if error == math.inf:
+        return float(f"{value:.2g}")
+    return round(float(value), 1 - math.floor(math.log10(error))) + 0.0 if error > 0 else value
+
+
+def with_interval(value: float, error: float, digits: int = 7) -> str:
+    """Write a simulated value and half of its interval. With an error of NaN it is exact, and gets its `digits`.
+
+    >>> with_interval(0.99999997013, 6.2e-9), with_interval(16763.2, 340.0), with_interval(3.04e-8, 6e-10)
+    ('0.9999999701 +/- 6.2e-09', '16760 +/- 340', '3.040e-08 +/- 6e-10')
+    """
+    if math.isnan(error) or not math.isfinite(value):
+        return readable(value, digits)
+    value, margin = rounded_to(value, error), readable(rounded_to(error, error), 2)
+    if not 1e-14 * abs(value) < error < math.inf or not value:
+        return f"{readable(value)} +/- {margin}"
+    decimals, size = 1 - math.floor(math.log10(error)), math.floor(math.log10(abs(value)))
+    text = f"{value:.{max(decimals, 0)}f}" if -5 < size < 9 else f"{value:.{max(decimals + size, 0)}e}"
+    return f"{text} +/- {margin}"
+
+
 def shortened(text: str, width: int) -> str:
     """A user's text, short enough for a plot or a table."""
     text = printable(text)

@@ -42,6 +42,8 @@ def to_dataset(table: Table, gridded: bool) -> xr.Dataset:
     for name, dataset in table.transient.items():
         variables[f"transient.{name}"] = variable(dataset.__getitem__, "time")
         coords["time"] = table.times
+    for name, dataset in table.transient_errors.items():
+        variables[f"error.transient.{name}"] = variable(dataset.__getitem__, "time")
     if "optimize/path" in table.file:
         variables["optimize.path"] = variable(table.file["optimize/path"].__getitem__, "step")
     dataset = xr.Dataset(variables, coords, attrs=table.attrs | {"complete": int(table.complete)})

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxrel.analysis.cells import readable
 from jaxrel.analysis.statistics import statistic_of
-from jaxrel.core.expressions.measure import parse_measure
+from jaxrel.core.expressions.measure import parse_measure, parse_spread
 
 
 class _Kind(NamedTuple):
@@ -21,6 +21,9 @@ _FAILURES = (
 
 # The first that matches counts. A name that a user chose, such as `reward.cost`, is not guessed at.
 _KINDS = (
+    _Kind(r"error\.(.+)", None, "half of the 95% interval of {}"),
+    _Kind(r"missed\.(.+)", False, "the chance that the average of {} so far misses its target"),
+    _Kind(r"q(\d\d)\.(.+)", None, "in {}% of histories, the average of {} so far is below this"),
     _Kind("profit_rate", True, "revenue less costs, per unit of time"),
     _Kind("profit", True, "revenue less costs, added up"),
     _Kind("profit_average", True, "revenue less costs, per step so far"),
@@ -74,6 +77,8 @@ def higher_is_better(column: str, config: Mapping[str, Any]) -> bool | None:
         if statistic.kind not in ("mean", "percentile"):
             return False if statistic.kind == "sd" else None
         name = statistic.measure
+    if (spread := parse_spread(name)) and spread[1] is not None:
+        name = spread[0]
     if states := _OF_STATES.fullmatch(name):
         return _is_up(states[1], config)
     return _kind(name)[0]

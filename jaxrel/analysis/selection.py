@@ -45,19 +45,21 @@ class Selection:
         return sum(map(len, self.blocks()))
 
     def competing(self, goal: Goal) -> Iterator[np.ndarray]:
-        """Yield the rows of the good designs that have a value for this goal."""
+        """Yield the rows of the designs that have a value for this goal."""
         for block in self.table.blocks():
             fit = self._meets(block) & ~np.isnan(goal.losses(self.table.read(goal.column, block)))
-            yield block.start + np.flatnonzero(fit & (self.table.read("status", block) == Status.OK))
+            yield block.start + np.flatnonzero(fit & self.table.has_values(block))
 
     def sort_keys(self, goal: Goal, rows: np.ndarray) -> np.ndarray:
         """Return keys for `np.lexsort`. Availabilities that all round to 1 still differ in their unavailabilities.
 
-        Designs that do not meet the table's `require` come last.
+        Designs that do not meet the table's `require` come last, after those that did not converge.
         """
         complement = complement_of(self.table, goal.column)
         goals = [Goal(complement, not goal.maximize), goal] if complement else [goal]
         keys = [one.losses(self.table.read(one.column, rows)) for one in goals]
+        if self.table.simulated and goal != BY_RANK:
+            keys.append(self.table.read("status", rows) != Status.OK)
         return np.array(keys if self.table.require is None else [*keys, ~self.required._meets(rows)])
 
     def best(self, goal: Goal, top: int | None = None) -> np.ndarray:

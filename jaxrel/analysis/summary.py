@@ -5,7 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxrel.analysis.cells import counted, printable, readable, readable_column, readable_within, shortened
+from jaxrel.analysis.cells import (
+    counted,
+    printable,
+    readable,
+    readable_column,
+    readable_within,
+    shortened,
+    with_interval,
+)
 from jaxrel.analysis.goals import BY_RANK, HEADLINE_MEASURES, UNRANKED, Goal, final_measures, objective_goal
 from jaxrel.analysis.selection import Selection
 from jaxrel.analysis.statistics import describes_draws, is_location, spreads
@@ -36,6 +44,7 @@ def census(table: Table) -> str:
     kind = "optimisation" if table.attrs.get("kind") == "optimize" else "sweep"
     model = f" of {printable(str(table.document['model']))}" if "model" in table.document else ""
     designs = counted(table.size, "design") + (f" of {table.draws:,} draws" if table.draws else "")
+    model += ", simulated (+/- is half of a 95% interval)" * bool(table.simulated)
     return f"{'' if table.complete else 'unfinished '}{kind}{model}: {', '.join([designs, *counts])}"
 
 
@@ -128,6 +137,14 @@ def _key_statistics(table: Table, located: list[str]) -> list[str]:
     return names + (plain if len(plain) <= 5 else [name for name in plain if name in known])
 
 
+def column_cells(table: Table, name: str, rows: np.ndarray) -> list[str]:
+    """Write a column at these rows, with the intervals of what was simulated."""
+    values = table.read(name, rows)
+    if name in table.simulated:
+        return list(map(with_interval, values, table.errors(name, rows)))
+    return [readable(value, 2) for value in values] if name in table.simulated.values() else readable_column(values)
+
+
 def design_rows(selection: Selection, goal: Goal, rows: np.ndarray, more: Sequence[str] = ()) -> list[list[str]]:
     """Return a header, then the inputs and key measures of these designs, `more`, and what the condition looks at."""
     table = selection.table
@@ -144,7 +161,7 @@ def design_rows(selection: Selection, goal: Goal, rows: np.ndarray, more: Sequen
     ]
     if FAILED_DRAWS_KEY[-1] in table.columns and table.read(FAILED_DRAWS_KEY[-1], rows).any():
         names.append(FAILED_DRAWS_KEY[-1])
-    columns = {printable(table.titled(name)): readable_column(table.read(name, rows)) for name in names}
+    columns = {printable(table.titled(name)): column_cells(table, name, rows) for name in names}
     for name in map(printable, table.labels):
         columns[name] = [shortened(text, MAX_LABEL_WIDTH) for text in columns[name]]
     statuses = table.read("status", rows)

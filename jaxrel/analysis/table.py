@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxrel.analysis.statistics import statistic_of
 from jaxrel.core.errors import ConfigError, Status, suggestion
-from jaxrel.core.expressions.measure import Measure, parse_measure
+from jaxrel.core.expressions.measure import ERROR, Measure, parse_measure
 from jaxrel.core.expressions.statistic import SAMPLING_ERROR
 from jaxrel.evaluate.accuracy.estimate import ErrorEstimate
 from jaxrel.store import dataset_path, members
@@ -75,6 +75,14 @@ class Table:
         for measure, group in self._group("gradient").items():
             self.gradients[measure] = {self.input_column(name): f"gradient.{measure}.{name}" for name in members(group)}
             self._sources |= {f"gradient.{measure}.{name}": _Source(slopes) for name, slopes in members(group).items()}
+        self.transient_errors = self._group("error/transient")
+        errors = {name: _Source(one) for name, one in self._group("error").items() if isinstance(one, h5py.Dataset)}
+        for name, dataset in self.transient_errors.items():
+            errors |= {at_time(name, time): _Source(dataset, index) for index, time in enumerate(self.times)}
+        for measure, group in self._group("error/gradient").items():
+            errors |= {f"gradient.{measure}.{name}": _Source(dataset) for name, dataset in members(group).items()}
+        self.simulated = {name: ERROR + name for name in errors}  # each with the column of its half-intervals
+        self._sources |= {ERROR + name: source for name, source in errors.items()}
         self._sources |= {name: _Source(file[name]) for name in ("status", "reason")}
         self.labels: list[str] = []
         for name, dataset in self._group("labels").items():
@@ -88,6 +96,7 @@ class Table:
     def measures(self) -> list[str]:
         """The columns that hold a measure, at a time or in the long run."""
         timed = (name for name in self._sources if "@" in name and not name.startswith("gradient."))
+        timed = (name for name in timed if not (name.startswith(ERROR) and name.removeprefix(ERROR) in self.simulated))
         return [*self.stationary, *(name for name in timed if name not in self.inputs and name not in self.labels)]
 
     def without_idle_money(self, ranked_by: str) -> "Table":
@@ -181,6 +190,19 @@ class Table:
     def is_timed(self, name: str) -> bool:
         """Whether a column is one time of a dataset in `transient`."""
         return name != "design" and self._sources[name].time_index is not None
+
+    def errors(self, name: str, rows: np.ndarray) -> np.ndarray:
+        """Return the half-intervals of a column: NaN where it was not simulated."""
+        return self.read(self.simulated[name], rows) if name in self.simulated else np.full(len(rows), np.nan)
+
+    def has_values(self, block: slice) -> np.ndarray:
+        """Whether each design is good, or was simulated and only fell short of its precision."""
+        status = self.read("status", block)
+        kept = status == Status.OK
+        if (short := status == Status.NOT_CONVERGED).any():
+            for column in self.simulated.values():
+                kept |= short & ~np.isnan(self.read(column, block))
+        return kept
 
     def blocks(self) -> Iterator[slice]:
         return (slice(start, min(start + BLOCK, self.size)) for start in range(0, self.size, BLOCK))

@@ -9,27 +9,93 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrel.cli.request import Answer, Sampled, times_of
+from jaxrel.cli.request import Answer, Intervals, Sampled, times_of
 from jaxrel.config import Config
 from jaxrel.config.document.inputs import fetch
 from jaxrel.config.document.variables import in_order
-from jaxrel.core.errors import FailedDrawsWarning, FewDrawsWarning
+from jaxrel.core.errors import FailedDrawsWarning, FewDrawsWarning, Status
 from jaxrel.core.expressions.evaluation import parse_expression
-from jaxrel.core.expressions.measure import Measure
+from jaxrel.core.expressions.measure import ERROR, Measure
 from jaxrel.core.expressions.statistic import FAILED_DRAWS, SAMPLING_ERROR
 from jaxrel.evaluate.accuracy.estimate import ErrorEstimate
 from jaxrel.evaluate.accuracy.second_match import Found, by_measure, with_complements
 from jaxrel.evaluate.structure import Structure
 from jaxrel.evaluate.system import System
+from jaxrel.evaluate.uncertainty.approximation import joined
 from jaxrel.evaluate.uncertainty.sampler import WHERE_TO_ASK
 from jaxrel.solve.program import compiled
 from jaxrel.study.sweeps.request import Request
+from jaxrel.study.sweeps.simulated import simulate, value_of, warn_of_many_draws
 
 
 def answer(structure: Structure, backend: str, request: Request, inputs: dict[str, float]) -> Answer:
     system = System(structure, backend, few_solves=True)
+    solved, simulated = request.split(structure.measures)
     with system.placed():
-        return _answer(system, request, inputs)
+        warn_of_many_draws(system, solved, 1)
+        if not (simulated.measures or simulated.gradients):
+            return _answer(system, request, inputs)
+        found = _simulated(system, simulated, inputs)
+        if not (solved.measures or solved.gradients):
+            return found
+        return _together(request, _answer(system, solved, inputs), found)
+
+
+def _simulated(system: System, request: Request, inputs: dict[str, float]) -> Answer:
+    times = {text: times_of(system.structure, target) or (None,) for text, target in request.gradients.items()}
+    targets = {text: [Measure(one.name, time) for time in times[text]] for text, one in request.gradients.items()}
+    differentiated = [measure for measures in targets.values() for measure in measures]
+    found = simulate(system, request, {}, differentiated, list(inputs))
+    levels, gradient, gradient_errors = {}, {}, {}
+    follows = _follows(system.config, inputs) if targets else np.zeros(0)
+    for text, measures in targets.items():
+        chosen = slice(None) if request.gradients[text].time is None and times[text] != (None,) else 0
+        levels[text] = np.array([value_of(found, *measure) for measure in measures])[chosen, ...]
+        for totals, partial, weights in (
+            (gradient, found.slopes, follows),
+            (gradient_errors, found.slope_errors, abs(follows)),
+        ):
+            rows = np.array([[partial[str(measure)][name] for name in inputs] for measure in measures])
+            # An input without a derivative must not spoil those of the inputs that it does not follow.
+            total = np.where(weights != 0, rows[:, :, None] * weights, 0.0).sum(axis=1)
+            totals[text] = dict(zip(inputs, total[chosen].T, strict=True))
+    shown = [one for one in (*request.measures, *differentiated) if not one.name.startswith(ERROR)]
+    errors = {one: found.errors[str(one)] for one in shown if not np.isnan(found.errors[str(one)])}
+    named = {str(measure): error for measure, error in errors.items()}
+    shortfall = found.reason if found.status == Status.NOT_CONVERGED else ""
+    return Answer(
+        {name: np.array(value_of(found, name))[()] for name in request.stationary},
+        {name: np.array([value_of(found, name, time) for time in request.times]) for name in request.transient},
+        levels,
+        gradient,
+        [found.reason] if found.status and not shortfall else [],
+        lambda: ErrorEstimate.of_intervals(found.values, named, system.measures.complements),
+        simulated=Intervals(errors, gradient_errors, found.events, found.notes, shortfall),
+    )
+
+
+def _follows(config: Config, inputs: dict[str, float]) -> np.ndarray:
+    """How much each input, by row, moves with a change of each."""
+
+    def values(changes: jax.Array) -> jax.Array:
+        return jnp.stack(list(_changed(config, inputs, changes).values()))
+
+    return np.asarray(compiled(jax.jacfwd(values), True)(np.zeros(len(inputs))))
+
+
+def _together(request: Request, solved: Answer, simulated: Answer) -> Answer:
+    """Both as one answer, in the order of the request."""
+    orders = request.stationary, request.transient, request.gradients, request.gradients
+    stationary, transient, levels, gradient = (
+        {name: (first | second)[name] for name in order}
+        for order, first, second in zip(orders, solved[:4], simulated[:4], strict=True)
+    )
+
+    def estimate() -> ErrorEstimate:
+        return joined([part for one in (solved, simulated) if (part := one.estimate_errors())])
+
+    failures = list(dict.fromkeys([*solved.failures, *simulated.failures]))
+    return Answer(stationary, transient, levels, gradient, failures, estimate, solved.sampled, simulated.simulated)
 
 
 def _answer(system: System, request: Request, inputs: dict[str, float]) -> Answer:
@@ -37,6 +103,7 @@ def _answer(system: System, request: Request, inputs: dict[str, float]) -> Answe
     catalogue, asked = structure.measures, [request.stationary, request.transient]
     statistics = [tuple(filter(catalogue.statistic, names)) for names in asked]
     approximate = system.approximates([*asked[0], *asked[1], *(target.name for target in request.gradients.values())])
+    approximate = approximate and not system.config.simulated  # the sampling errors allow for simulation
     if approximate:
         asked = [with_complements(catalogue, names) for names in asked]
     if any(statistics):

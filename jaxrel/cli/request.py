@@ -24,6 +24,16 @@ class Sampled(NamedTuple):
     warnings: list[str]
 
 
+class Intervals(NamedTuple):
+    """What goes with simulated measures. `errors` and `gradient` are halves of 95% intervals."""
+
+    errors: dict[Measure, float]
+    gradient: dict[str, dict[str, np.ndarray]]
+    events: int
+    notes: tuple[str, ...]
+    shortfall: str  # why the precision was not reached, if it was not
+
+
 class Answer(NamedTuple):
     stationary: dict[str, np.ndarray]
     transient: dict[str, np.ndarray]
@@ -32,6 +42,7 @@ class Answer(NamedTuple):
     failures: list[str]
     estimate_errors: Callable[[], ErrorEstimate | None]  # left for later, so that the answer can be printed first
     sampled: Sampled | None = None
+    simulated: Intervals | None = None
 
 
 def read_request(

@@ -10,6 +10,7 @@ from jaxrel.analysis import Results, open_results
 from jaxrel.analysis.caveats import caveats, none_qualifies
 from jaxrel.analysis.cells import counted, printable, write_csv
 from jaxrel.analysis.goals import UNRANKED, Goal, choose_goal, natural_goal
+from jaxrel.analysis.rivals import rival_notes
 from jaxrel.analysis.selection import Selection
 from jaxrel.analysis.summary import (
     census,
@@ -85,7 +86,9 @@ def print_best(selection: Selection, goal: Goal, top: int, more: Sequence[str] =
         notes = [_how_to_rank(table, "show")] if len(rows) and table.size > 1 else []
     else:
         _print_designs(f"Best designs, by {ranking(table, goal)}", selection, goal, rows, more)
-        notes = caveats(selection, goal, int(rows[0])) if len(rows) else []
+        notes = [
+            note for row in rows[:1] for find in (rival_notes, caveats) for note in find(selection, goal, int(row))
+        ]
     if not len(rows) and (unmet := none_qualifies(selection, goal)):
         notes = [unmet]
     for note in notes:

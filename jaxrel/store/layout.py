@@ -115,6 +115,16 @@ class Layout:
         return {column.key: create_column(file, column, self.times) for column in self.columns}
 
 
+def error_key(key: Key) -> Key:
+    """Return where the half-intervals of a simulated column are."""
+    return ("error", *key[key[0] == "stationary" :])
+
+
+def error_column(column: Column) -> Column:
+    """Its times get a dimension at the root, since netCDF does not look for one in another group."""
+    return Column(error_key(column.key), dimension=column.dimension and "instant", width=column.width)
+
+
 def _digest(fields: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).hexdigest()
 

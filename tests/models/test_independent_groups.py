@@ -174,7 +174,7 @@ def test_an_invalid_design_says_why():
 
 
 def test_first_failure_of_a_large_plant_is_refused_and_left_out(tmp_path, capsys):
-    system = jaxrel.load(many(50, up=25))
+    system = jaxrel.load(many(50, up=25) | {"solver": "iterative"})
     assert "mean_time_to_failure" not in system.measures.stationary
     with pytest.raises(LimitError, match=r"mean_time_to_failure needs all groups in one chain: group\.g0"):
         system.stationary(measures=["mean_time_to_failure"])
@@ -184,6 +184,15 @@ def test_first_failure_of_a_large_plant_is_refused_and_left_out(tmp_path, capsys
     assert main(["eval", str(tmp_path / "plant.toml")]) == 0
     printed = capsys.readouterr()
     assert "importance.g49" in printed.out and "left out mean_time_to_failure" in printed.err
+
+
+def test_first_failure_of_a_large_plant_is_simulated_when_named():
+    system = jaxrel.load(many(50, up=45) | {"simulation": {"precision": 0.1}})
+    found = system.stationary(measures=["mean_time_to_failure", "error.mean_time_to_failure"])
+    steps = [0.0]  # the mean times from each count of failed groups to the next
+    for failed in range(6):
+        steps.append((1 + failed * steps[-1]) / (0.1 * (50 - failed)))
+    assert abs(found["mean_time_to_failure"] - sum(steps)) < 2 * found["error.mean_time_to_failure"] < sum(steps) / 4
 
 
 def proof_tested(every, rate, fix=8.0, **keys):
@@ -207,7 +216,8 @@ def test_each_set_has_a_calendar_of_its_own(intervals):
     groups = {
         name: proof_tested(f"{every} * scale", rate) for name, every, rate in zip("abc", intervals, rates, strict=True)
     }
-    system = jaxrel.load({"model": "components", "up": "a or b or c", "variables": {"scale": 1}, "group": groups})
+    config = {"model": "components", "up": "a or b or c", "variables": {"scale": 1}, "group": groups}
+    system = jaxrel.load(config, {"solver": "direct"})
     nodes, weights = np.polynomial.legendre.leggauss(2 + int(tick // 2))
     times = tick * (np.arange(np.lcm.reduce([int(x / tick) for x in intervals]))[:, None] + (nodes + 1) / 2)
 
@@ -227,6 +237,7 @@ def test_each_set_has_a_calendar_of_its_own(intervals):
         assert "mean_time_to_failure" not in system.measures.stationary
         with pytest.raises(LimitError, match=r"mean_time_to_failure needs all groups in one chain: .*no common period"):
             system.stationary(measures=["mean_time_to_failure"])
+        assert jaxrel.load(config).measures.is_simulated("mean_time_to_failure")
 
 
 def test_totals_need_no_common_period():

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -55,6 +56,8 @@ def effects(field: Field) -> Chapter | None:
     text = "" if field.best is None else f"A star marks the best design, the one with the {field.goal}."
     if any(cells.shared for cells in (*maps, *curves, *bars)):
         text += f" Where several designs share a point or a cell, the one with the {field.goal} is drawn."
+    if any(name in table.simulated for name in names):
+        text += " Thin upright lines are 95% intervals."
     if len(_together(field)) > 1:
         text += " The inputs do not vary one at a time, so a plot over one of them shows the others' effects too."
     if len(swept) > MAX_INPUTS:
@@ -85,6 +88,13 @@ def _bands(field: Field, scale: Scale, name: str, rows: np.ndarray) -> list[list
     return [[field.places(scale, edge, rows) for edge in band] for band in field.bands(name)]
 
 
+def _error_bars(
+    field: Field, axes: Axes, across: np.ndarray, scale: Scale, name: str, rows: np.ndarray, colour: Any
+) -> None:
+    if name in field.table.simulated:
+        axes.vlines(across, *field.interval(scale, name, rows), color=colour, linewidth=1)
+
+
 def _levels(field: Field, name: str, on_grid: int, sampled: int) -> Levels:
     most = on_grid if name in field.table.grid else sampled
     return Levels(name, field.column(name), most, field.table.titled(name))
@@ -110,6 +120,7 @@ def _curves(field: Field, cells: Cells, names: list[str]) -> Picture:
         for rows, values in zip(curves, across[1:], strict=True):
             lines += axes.plot(values, field.places(scale, name, rows), marker="." if len(rows) < 60 else "")
             shade(axes, values, _bands(field, scale, name, rows), lines[-1].get_color())
+            _error_bars(field, axes, values, scale, name, rows, lines[-1].get_color())
         _star(field, axes, levels, scale, name)
         levels.show(axes, "x")
         scale.show(axes.yaxis)
@@ -136,6 +147,7 @@ def _choices(field: Field, cells: Cells) -> Picture:
             axes.bar(levels.centres, high - low, 0.3, low, color=BLUE, alpha=0.2, zorder=1.5)
             axes.use_sticky_edges = False  # or the axis would end at the foot of a bar
         axes.plot(levels.centres, field.places(scale, name, cells.rows), "o-" if joined else "o", color=BLUE)
+        _error_bars(field, axes, levels.centres, scale, name, cells.rows, BLUE)
         _star(field, axes, levels, scale, name)
         levels.show(axes, "x")
         scale.show(axes.yaxis)
@@ -166,7 +178,8 @@ def _heat_map(field: Field, cells: Cells, name: str) -> Picture:
     across.show(axes, "x")
     up.show(axes, "y")
     written = False
-    if across.labels and max(places.shape) <= MAX_CELLS_WRITTEN:
+    # A cell has no room for an interval.
+    if name not in field.table.simulated and across.labels and max(places.shape) <= MAX_CELLS_WRITTEN:
         values = finite(field.table.read(name, cells.rows[filled]))
         texts = [scale.brief(*pair) for pair in zip(values, places[filled], strict=True)]
         if written := max(map(len, texts)) * len(across) <= 48:

@@ -5,12 +5,13 @@ import json
 import numpy as np
 
 from jaxrel.analysis.caveats import caveats, none_qualifies
-from jaxrel.analysis.cells import counted, printable, readable, readable_within
+from jaxrel.analysis.cells import counted, printable, readable, readable_within, with_interval
 from jaxrel.analysis.error_tables import COMPLEMENT_MARK, chief_errors, error_tables
 from jaxrel.analysis.goals import UNRANKED, choose_goal
 from jaxrel.analysis.measures import meaning
 from jaxrel.analysis.report.content import Chapter, ReportTable
 from jaxrel.analysis.report.field import Field
+from jaxrel.analysis.rivals import rival_notes
 from jaxrel.analysis.summary import design_rows, input_rows, ranking, standing, status_word, why_unranked
 from jaxrel.analysis.table import Table
 from jaxrel.core.errors import Status
@@ -36,6 +37,8 @@ def headline(field: Field) -> tuple[str, list[tuple[str, str, str]]] | None:
     for name in dict.fromkeys([*field.measures, *field.constrained]):
         value, error = field.table.read(name, field.rows[:1])[0], errors.get(name, 0.0)
         text = readable_within(value, error) if error > 1e-6 * abs(value) else readable(value, 5)
+        if name in field.table.simulated:
+            text = with_interval(value, field.table.errors(name, field.rows[:1])[0], 5)
         figures.append((name, text, meaning(name)))
     return field.describe(field.best), figures
 
@@ -43,7 +46,7 @@ def headline(field: Field) -> tuple[str, list[tuple[str, str, str]]] | None:
 def notes(field: Field) -> list[str]:
     """Say why there is no best design, or why to doubt it."""
     if field.best is not None:
-        return caveats(field.selection, field.ranking, field.best)
+        return [note for find in (rival_notes, caveats) for note in find(field.selection, field.ranking, field.best)]
     if note := none_qualifies(field.selection, field.ranking):
         return [note]
     if not len(field.rows) or field.table.size == 1 or field.ranking != UNRANKED:
@@ -110,6 +113,8 @@ def failures(field: Field) -> Chapter | None:
         status = status_word(table.read("status", np.array([row]))[0])
         cells.append([f"{count:,}", status, printable(reason), f"design {row}: {field.describe(row)}"])
     text = f"{sum(counts.values()):,} of {counted(table.size, 'design')} failed. They have no part in the plots."
+    if table.simulated:
+        text += " But one that was simulated and did not converge keeps its values, and is ranked after the others."
     if len(counts) > MAX_REASONS:
         text += f" These are the commonest {MAX_REASONS} of {len(counts):,} reasons."
     return Chapter("Failed designs", text, tables=[ReportTable(cells, left=[1, 2, 3])])
@@ -124,17 +129,18 @@ def ranges(field: Field) -> Chapter | None:
     table = field.table
     if not table.stationary or not len(field.rows):
         return None
-    extremes = {name: [np.nan, np.nan] for name in table.stationary}
+    extremes = {name: np.full((2, 2), np.nan) for name in table.stationary}  # at each end, a value and its error
     for block in table.blocks():
-        good = table.read("status", block) == Status.OK
-        for name, (low, high) in extremes.items():
-            values = table.read(name, block)[good].astype(float)
-            extremes[name] = [np.fmin.reduce(values, initial=low), np.fmax.reduce(values, initial=high)]
+        good = block.start + np.flatnonzero(table.read("status", block) == Status.OK)
+        for name, ends in extremes.items():
+            found = np.vstack([ends, np.column_stack([table.read(name, good), table.errors(name, good)])])
+            if not np.isnan(found[:, 0]).all():
+                extremes[name] = found[[np.nanargmin(found[:, 0]), np.nanargmax(found[:, 0])]]
     several = table.status_counts[Status.OK] > 1
     cells = [["measure", field.lead.removeprefix("the "), *["lowest", "highest"] * several, "meaning"]]
     for name, ends in extremes.items():
-        values = [table.read(name, field.rows[:1])[0], *(ends if several else ())]
-        cells.append([name, *map(readable, values), meaning(name)])
+        first = table.read(name, field.rows[:1])[0], table.errors(name, field.rows[:1])[0]
+        cells.append([name, *(with_interval(*pair) for pair in (first, *(ends if several else ()))), meaning(name)])
     folded = len(cells) > 15
     caption = f"Show {len(table.stationary)} measures" if folded else ""
     rows = ReportTable(cells, caption, left=[0, len(cells[0]) - 1], folded=folded)

@@ -102,6 +102,15 @@ class Field:
         places[rows >= 0] = scale.place(*self._with_complement(name, rows[rows >= 0]))
         return places
 
+    def interval(self, scale: Scale, name: str, rows: np.ndarray) -> np.ndarray:
+        """Where the ends of these rows' intervals lie on a scale. What was not simulated gives NaN."""
+        ends = np.full((2, *rows.shape), np.nan)
+        values, gaps = self._with_complement(name, rows[rows >= 0])
+        errors = finite(self.table.errors(name, rows[rows >= 0]))
+        for end, shift in zip(ends, (-errors, errors), strict=True):
+            end[rows >= 0] = scale.place(values + shift, None if gaps is None else gaps - shift)
+        return ends
+
     def _with_complement(self, name: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         complement = complement_of(self.table, name)
         return self.table.read(name, rows).astype(float), self.table.read(complement, rows) if complement else None

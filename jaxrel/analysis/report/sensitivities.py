@@ -3,11 +3,11 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxrel.analysis.cells import readable, shortened
+from jaxrel.analysis.cells import readable, shortened, with_interval
 from jaxrel.analysis.report.canvas import BLUE, GREY, RED, panels, picture
 from jaxrel.analysis.report.content import Chapter, Picture, ReportTable
 from jaxrel.analysis.report.field import Field, finite, spread_out
-from jaxrel.analysis.sensitivity import elasticity, most_sensitive_first
+from jaxrel.analysis.sensitivity import elasticity, elasticity_error, most_sensitive_first
 
 MAX_MEASURES = 6
 MAX_BARS = 15
@@ -32,7 +32,10 @@ def _of_measure(field: Field, measure: str) -> tuple[Picture, ReportTable]:
     slopes = finite(np.array([table.read(column, rows) for column in table.gradients[measure].values()]))
     unknown = np.full(len(rows), np.nan)
     values = np.array([table.read(name, rows) if name in table.inputs else unknown for name in names], float)
-    elasticities = elasticity(slopes, values, table.read(measure, rows) if measure in table.columns else unknown)
+    levels = table.read(measure, rows) if measure in table.columns else unknown
+    elasticities = elasticity(slopes, values, levels)
+    errors = np.array([table.errors(column, rows) for column in table.gradients[measure].values()])
+    spreads = elasticity_error(slopes, errors, values, levels, table.errors(measure, rows))
     typical, typical_slopes = _typical_size(elasticities), _typical_size(slopes)
     order = most_sensitive_first(typical, typical_slopes)
     drawn = order[:MAX_BARS]
@@ -41,7 +44,10 @@ def _of_measure(field: Field, measure: str) -> tuple[Picture, ReportTable]:
     cells = [
         [
             table.titled(names[index]),
-            *(readable(column[index], 4) for column in (values[:, 0], slopes[:, 0], elasticities[:, 0], typical)),
+            readable(values[index, 0], 4),
+            with_interval(slopes[index, 0], errors[index, 0], 4),
+            with_interval(elasticities[index, 0], spreads[index, 0], 4),
+            with_interval(typical[index], _typical_size(spreads)[index], 4),
         ]
         for index in order
     ]

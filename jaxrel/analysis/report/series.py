@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from jaxrel.analysis.cells import counted, readable, shortened
+from jaxrel.analysis.cells import counted, readable, shortened, with_interval
 from jaxrel.analysis.goals import objective_goal
 from jaxrel.analysis.measures import meaning
 from jaxrel.analysis.report.canvas import (
@@ -42,7 +42,10 @@ def transients(field: Field) -> Chapter | None:
     drawn = list(curves)[: MAX_MEASURES if len(order) > 1 else 0]
     pictures = [_over_time(field, name, curves[name], rows, spread_out(order, MAX_TIMES_DRAWN)) for name in drawn]
     listed = spread_out(order, MAX_TIMES_LISTED)
-    cells = [[name, *map(readable, dataset[rows[0]][listed])] for name, dataset in table.transient.items()]
+    cells = [
+        [name, *map(with_interval, dataset[rows[0]][listed], _errors(table, name, rows[0])[listed])]
+        for name, dataset in table.transient.items()
+    ]
     header = ["measure", *(f"t = {readable(time)}" for time in table.times[listed])]
     tables = [ReportTable([header, *cells], f"At {field.lead} ({field.describe(rows[0])})", left=[0])]
     text = "Time counts from the start." if pictures else "The study asked for one time, so there are no curves."
@@ -63,6 +66,11 @@ def _curves(field: Field) -> dict[str, list[tuple[str, str]]]:
     banded = {one.centre: one.bands(one.centre) for one in spreads(names).values()} if field.table.draws else {}
     edges = {edge for bands in banded.values() for band in bands for edge in band}
     return {name: banded.get(name, []) for name in names if name in banded or name not in edges}
+
+
+def _errors(table: Table, name: str, row: int) -> np.ndarray:
+    dataset = table.transient_errors.get(name)
+    return np.full(len(table.times), np.nan) if dataset is None else dataset[row]
 
 
 def _name(field: Field, row: int) -> str:
@@ -92,6 +100,10 @@ def _over_time(field: Field, name: str, bands: list[tuple[str, str]], rows: np.n
         label = _name(field, row) + " (best)" * bool(row == field.best)
         axes.plot(times, places[name][turn], marker="." if len(times) < 40 else "", label=label, zorder=3 - turn / 10)
         shade(axes, times, [[places[edge][turn] for edge in band] for band in bands], axes.lines[-1].get_color())
+        if name in table.transient_errors:
+            (value, gap), error = curves[name][:, turn], finite(_errors(table, name, row)[order])
+            ends = [scale.place(value + shift, gap - shift) for shift in (-error, error)]
+            shade(axes, times, [ends], axes.lines[-1].get_color())
     positive = times[times > 0]
     if looks_logarithmic(positive):
         use_log(axes, "x", positive)
@@ -105,7 +117,8 @@ def _over_time(field: Field, name: str, bands: list[tuple[str, str]], rows: np.n
     if len(rows) > 1:
         figure.legend(loc="outside lower center", ncols=2 if field.naming else 3)
     words = f": {words}" if (words := meaning(name)) else ""
-    return picture(figure, f"{name} over time{words}.{about_bands(bands)}")
+    intervals = " A line's own shading is its 95% interval." * (name in table.transient_errors)
+    return picture(figure, f"{name} over time{words}.{about_bands(bands)}{intervals}")
 
 
 def _extremes(table: Table, dataset: h5py.Dataset) -> np.ndarray:
@@ -114,7 +127,7 @@ def _extremes(table: Table, dataset: h5py.Dataset) -> np.ndarray:
     step = max(1, BLOCK // dataset.shape[1])
     for start in range(0, table.size, step):
         block = slice(start, start + step)
-        values = finite(dataset[block][table.read("status", block) == Status.OK])
+        values = finite(dataset[block][table.has_values(block)])
         low = np.fmin(low, np.fmin.reduce(values, initial=np.nan))
         high = np.fmax(high, np.fmax.reduce(values, initial=np.nan))
     return np.array([low, high])

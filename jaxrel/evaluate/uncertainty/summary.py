@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrel.core.expressions.measure import ERROR
 from jaxrel.core.expressions.statistic import FAILED_DRAWS, INDICES, SAMPLING_ERROR, Statistic
 from jaxrel.evaluate.catalogue import Catalogue
 from jaxrel.evaluate.uncertainty import estimators
@@ -58,6 +59,7 @@ class Summary:
             {name: found for name in names if (found := catalogue.statistic(name))} for names in (stationary, transient)
         ]
         self._mirrors, self._complements = catalogue.mirrors, catalogue.complements
+        self._is_simulated = catalogue.is_simulated
         every = [statistic for wanted in self._wanted for statistic in wanted.values()]
         mixed = sorted({statistic.input for statistic in every if statistic.kind in INDICES})
         variants = (FIRST, *mixed, *[SECOND] * any(statistic.kind == "sobol" for statistic in every))
@@ -80,7 +82,9 @@ class Summary:
         if statistic.kind == FAILED_DRAWS:
             return []
         of_spread = statistic.error or statistic.kind not in ("mean", "percentile")
-        return [statistic.measure, self._mirrors.get(statistic.measure, statistic.measure)][: 1 + of_spread]
+        name = statistic.measure
+        noisy = statistic.error and self._is_simulated(name) and not name.startswith(ERROR)
+        return [name, *[self._mirrors.get(name, name)] * of_spread, *[ERROR + name] * noisy]
 
     def statistics(self, solved: Solved, void: Any, arithmetic: Arithmetic) -> tuple[dict[str, Any], dict[str, Any]]:
         """The long-run and the transient statistics. If `void`, all are NaN but the count of failed draws."""
@@ -137,8 +141,27 @@ class _Measures:
             return self._estimate(statistic, None)
         xp = self._arithmetic.xp
         error = estimators.sampling_error(xp, lambda left_out: self._estimate(statistic, left_out), self._draws)
+        if ERROR + statistic.measure in self._values:
+            error = error + self._simulation_error(statistic)
         # With no draw beyond it, nothing says how far out a percentile lies.
         return error + np.inf if statistic.tail * self._draws < 1 else error
+
+    def _simulation_error(self, statistic: Statistic) -> Any:
+        """The most that the draws' own intervals can move it. They share random numbers, so they do not average out."""
+        (xp, frozen, _), name, kept = self._arithmetic, statistic.measure, self._kept[0]
+        values, errors = self._values[name], self._values[ERROR + name]
+        if statistic.kind == "mean":
+            return estimators.mean(xp, errors[0], kept)
+        if statistic.kind == "percentile":
+            moved = ({name: values + sign * errors} for sign in (-1, 0, 1))
+            low, middle, high = (
+                _Measures(one, self._kept, self._variants, {}, self._arithmetic).get(statistic._replace(error=False))
+                for one in moved
+            )
+            return xp.maximum(high - middle, middle - low)
+        size = xp.sqrt(estimators.mean(xp, errors[0] ** 2, kept))
+        # An index is the squared cosine of an angle, which the errors turn by at most this ratio.
+        return size if statistic.kind == "sd" else size / estimators.sd(xp, values[0], kept, frozen)
 
     def _estimate(self, statistic: Statistic, left_out: Any) -> Any:
         (xp, frozen, argsort), name = self._arithmetic, statistic.measure

@@ -61,9 +61,11 @@ class EstimateTask(NamedTuple):
         from jaxrel.study.runner.batching import memory_for  # which loads JAX
 
         system = system_for(self.config, self.backend, self.held, few_solves=True)
-        if not system.approximates([name for name, _ in self.found]):
+        # What is simulated has its intervals in the file already.
+        found = {one: value for one, value in self.found.items() if not system.measures.is_simulated(one.name)}
+        if (self.found and not found) or not system.approximates([name for name, _ in found]):
             return None
-        plain = [measure for measure in self.found if not system.measures.statistic(measure.name)]
+        plain = [measure for measure in found if not system.measures.statistic(measure.name)]
         if plain and (second := system.rematched()):
             stationary = [name for name, time in plain if time is None]
             transient = list({name for name, time in plain if time is not None})
@@ -71,7 +73,7 @@ class EstimateTask(NamedTuple):
             with second.placed():
                 needs = second.bytes_per_design(list(self.values), stationary, transient, times)
             require_room(needs, memory_for(second, self.memory))
-        return system.errors_of(self.values, self.found)
+        return system.errors_of(self.values, found)
 
 
 def system_for(config: Config, backend: str, held: Any, few_solves: bool = False) -> Any:

@@ -15,10 +15,11 @@ from jaxrel.evaluate.catalogue import Catalogue
 from jaxrel.evaluate.structure import Structure
 from jaxrel.store import Column
 from jaxrel.store.draws import FAILED_DRAWS_KEY
+from jaxrel.store.layout import error_column
 from jaxrel.study.designs.dimensions import batched_inputs
 from jaxrel.study.runner.job import BatchFunction, Descriptions, StudyJob
 from jaxrel.study.runner.running import Summary, run
-from jaxrel.study.sweeps.request import Request
+from jaxrel.study.sweeps.request import Request, has_interval
 
 
 def sweep(
@@ -107,12 +108,14 @@ class SweepJob(StudyJob):
     def columns(self, config: Config, structure: Structure) -> list[Column]:
         self.described.describe(structure, self.batched)
         request = self.request(structure.measures)
-        return [
+        request.split(structure.measures)  # which refuses a derivative that would have no interval
+        columns = [
             *(Column(("stationary", name)) for name in request.stationary),
             *(Column(("transient", name), dimension="time", width=len(self.times)) for name in request.transient),
             *(Column(("gradient", text, name)) for text in request.gradients for name in self.batched),
-            *(self.draw_columns(config) if request.drawn else ()),
         ]
+        simulated = [one for one in columns if has_interval(structure.measures, parse_measure(one.key[1]).name)]
+        return [*columns, *map(error_column, simulated), *(self.draw_columns(config) if request.drawn else ())]
 
     def draw_columns(self, config: Config) -> list[Column]:
         """Return what a study with statistics adds. It cannot vary an input that the draws set."""
@@ -139,7 +142,11 @@ class SweepJob(StudyJob):
     def prepare(self, config: Config, inputs: tuple[str, ...], designs: int, memory: int | None) -> BatchFunction:
         from jaxrel.evaluate.system import System
         from jaxrel.study.sweeps.batch import evaluator
+        from jaxrel.study.sweeps.simulated import simulating_evaluator
 
         system = System(self.described.take(config), self.backend)
         request = self.request(system.measures)
-        return evaluator(system, request if inputs else request._replace(gradients={}), inputs, designs, memory)
+        request = request if inputs else request._replace(gradients={})
+        simulated = request.only(system.measures.is_simulated)
+        prepare = simulating_evaluator if simulated.measures or simulated.gradients else evaluator
+        return prepare(system, request, inputs, designs, memory)
