@@ -52,11 +52,14 @@ def with_interval(value: float, error: float, digits: int = 7) -> str:
     """Write a simulated value and half of its interval. With an error of NaN it is exact, and gets its `digits`.
 
     >>> with_interval(0.99999997013, 6.2e-9), with_interval(16763.2, 340.0), with_interval(3.04e-8, 6e-10)
-    ('0.9999999701 +/- 6.2e-09', '16760 +/- 340', '3.040e-08 +/- 6e-10')
+    ('0.9999999701 +/- 6.2e-09', '16760 +/- 340', '3.040e-08 +/- 6.0e-10')
     """
     if math.isnan(error) or not math.isfinite(value):
         return readable(value, digits)
-    value, margin = rounded_to(value, error), readable(rounded_to(error, error), 2)
+    value, margin = (
+        rounded_to(value, error),
+        f"{error:#.2g}" if 0 < error < 9.95 else readable(rounded_to(error, error), 2),
+    )
     if not 1e-14 * abs(value) < error < math.inf or not value:
         return f"{readable(value)} +/- {margin}"
     decimals, size = 1 - math.floor(math.log10(error)), math.floor(math.log10(abs(value)))

@@ -30,6 +30,7 @@ from jaxrel.study.runner.batching import (
 from jaxrel.study.runner.job import BatchFunction, Outcome
 from jaxrel.study.runner.memory import require_room
 from jaxrel.study.sweeps.request import Request
+from jaxrel.study.sweeps.simulated import simulating_evaluator
 
 # Rough costs. They only size batches, so that one takes a fraction of a second.
 _SOLVES_PER_TIME = 25
@@ -45,6 +46,16 @@ Values = Mapping[str, jax.Array]
 
 
 def evaluator(
+    system: System, request: Request, inputs: tuple[str, ...], designs: int, memory: int | None
+) -> BatchFunction:
+    simulated = request.only(system.measures.is_simulated)
+    if simulated.stationary or simulated.transient or simulated.gradients:
+        solver = functools.partial(_solving_evaluator, system, inputs=inputs, designs=1, memory=memory)
+        return simulating_evaluator(system, request, inputs, designs, solver)
+    return _solving_evaluator(system, request, inputs, designs, memory)
+
+
+def _solving_evaluator(
     system: System, request: Request, inputs: tuple[str, ...], designs: int, memory: int | None
 ) -> BatchFunction:
     stationary, transient, _ = needed = _needed(request)

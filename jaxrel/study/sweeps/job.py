@@ -142,11 +142,7 @@ class SweepJob(StudyJob):
     def prepare(self, config: Config, inputs: tuple[str, ...], designs: int, memory: int | None) -> BatchFunction:
         from jaxrel.evaluate.system import System
         from jaxrel.study.sweeps.batch import evaluator
-        from jaxrel.study.sweeps.simulated import simulating_evaluator
 
         system = System(self.described.take(config), self.backend)
         request = self.request(system.measures)
-        request = request if inputs else request._replace(gradients={})
-        simulated = request.only(system.measures.is_simulated)
-        prepare = simulating_evaluator if simulated.measures or simulated.gradients else evaluator
-        return prepare(system, request, inputs, designs, memory)
+        return evaluator(system, request if inputs else request._replace(gradients={}), inputs, designs, memory)

@@ -1,7 +1,7 @@
 """The simulated part of a request. One run gives its measures, their derivatives and all the intervals."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +14,6 @@ from jaxrel.linalg.cpu.threads import threads
 from jaxrel.store import Key
 from jaxrel.store.layout import error_key
 from jaxrel.study.runner.job import BatchFunction, Outcome
-from jaxrel.study.sweeps.batch import evaluator
 from jaxrel.study.sweeps.request import Request, has_interval
 
 if TYPE_CHECKING:
@@ -77,9 +76,9 @@ def warn_of_many_draws(system: System, request: Request, designs: int) -> None:
 
 
 def simulating_evaluator(
-    system: System, request: Request, inputs: tuple[str, ...], designs: int, memory: int | None
+    system: System, request: Request, inputs: tuple[str, ...], designs: int, solver: Callable[[Request], BatchFunction]
 ) -> BatchFunction:
-    """A batch is one design: that takes all cores, and a kill loses no more."""
+    """A batch is one design: that takes all cores, and a kill loses no more. `solver` does what one run cannot."""
     catalogue = system.measures
     solved, simulated = request.split(catalogue)
     warn_of_many_draws(system, solved, designs)
@@ -89,7 +88,7 @@ def simulating_evaluator(
         stationary=tuple(dict.fromkeys([*solved.stationary, *(SAMPLING_ERROR + name for name in stationary)])),
         transient=tuple(dict.fromkeys([*solved.transient, *(SAMPLING_ERROR + name for name in transient)])),
     )
-    rest = evaluator(system, solved, inputs, 1, memory) if solved.measures or solved.gradients else None
+    rest = solver(solved) if solved.measures or solved.gradients else None
 
     def evaluate(values: Mapping[str, np.ndarray]) -> Outcome:
         columns: dict[Key, np.ndarray] = {}
@@ -102,28 +101,33 @@ def simulating_evaluator(
                 for name in names:
                     take = columns.__getitem__ if SAMPLING_ERROR + name in asked else columns.pop
                     columns[error_key((group, name))] = take((group, SAMPLING_ERROR + name))
+        columns |= _columns(simulated, None, inputs)
         if not status and (simulated.measures or simulated.gradients):
             design = {name: column[0] for name, column in values.items()}
             found = simulate(system, simulated, design, list(simulated.gradients.values()), inputs)
             status, reason = found.status, found.reason
             columns |= _columns(simulated, found, inputs)
             if status == Status.INVALID:
-                columns = {key: column for key, column in columns.items() if key[-1] == FAILED_DRAWS}
+                columns = {key: one if key[-1] == FAILED_DRAWS else one * np.nan for key, one in columns.items()}
         return Outcome(columns, np.array([status], np.int32), np.array([bool(status)], np.int32), ("", reason))
 
     return BatchFunction(evaluate, 1, rest.backend if rest else "cpu", system=rest and rest.system)
 
 
-def _columns(request: Request, found: "Simulated", inputs: Sequence[str]) -> dict[Key, np.ndarray]:
+def _columns(request: Request, found: "Simulated | None", inputs: Sequence[str]) -> dict[Key, np.ndarray]:
+    """The row of one design, with NaN if it was not simulated."""
     row: dict[Key, Any] = {}
-    for group, names in (("stationary", request.stationary), ("transient", request.transient)):
+    for group, names, times in (
+        ("stationary", request.stationary, [None]),
+        ("transient", request.transient, request.times),
+    ):
         for name in names:
             keys = {name: (group, name)} | ({} if name.startswith(ERROR) else {ERROR + name: error_key((group, name))})
             for own, key in keys.items():
-                timed = group == "transient"
-                row[key] = [value_of(found, own, time) for time in request.times] if timed else value_of(found, own)
+                series = [value_of(found, own, time) if found else np.nan for time in times]
+                row[key] = series if group == "transient" else series[0]
     for text, target in request.gradients.items():
         for name in inputs:
-            row["gradient", text, name] = found.slopes[str(target)][name]
-            row[error_key(("gradient", text, name))] = found.slope_errors[str(target)][name]
+            row["gradient", text, name] = found.slopes[str(target)][name] if found else np.nan
+            row[error_key(("gradient", text, name))] = found.slope_errors[str(target)][name] if found else np.nan
     return {key: np.array([value], float) for key, value in row.items()}

@@ -60,7 +60,11 @@ PLANT = {
 )
 def test_faults_name_the_key_and_the_cause(key, value, message):
     with pytest.raises(ConfigError, match=re.escape(message)):
-        load_config(PLANT, {key: value})
+        load_config(PLANT, {key: value, "solver": "direct"})
+
+
+def test_calendars_without_a_common_period_are_simulated():
+    assert load_config(PLANT, {"group.valve.mode": [{"rate": 1, "test_every": t} for t in (1009, 1013)]}).simulated
 
 
 def test_diagrams():
