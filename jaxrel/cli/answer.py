@@ -1,6 +1,7 @@
 """Work out what `jaxrel eval` is asked for, with little time spent on compiling."""
 
 import contextlib
+import operator
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -46,7 +47,9 @@ def _simulated(system: System, request: Request, inputs: dict[str, float]) -> An
     targets = {text: [Measure(one.name, time) for time in times[text]] for text, one in request.gradients.items()}
     differentiated = [measure for measures in targets.values() for measure in measures]
     found = simulate(system, request, {}, differentiated, list(inputs))
-    levels, gradient, gradient_errors = {}, {}, {}
+    levels = {}
+    gradient: dict[str, dict[str, np.ndarray]] = {}
+    gradient_errors: dict[str, dict[str, np.ndarray]] = {}
     follows = _follows(system.config, inputs) if targets else np.zeros(0)
     for text, measures in targets.items():
         chosen = slice(None) if request.gradients[text].time is None and times[text] != (None,) else 0
@@ -86,9 +89,9 @@ def _follows(config: Config, inputs: dict[str, float]) -> np.ndarray:
 def _together(request: Request, solved: Answer, simulated: Answer) -> Answer:
     """Both as one answer, in the order of the request."""
     orders = request.stationary, request.transient, request.gradients, request.gradients
+    parts: list[Any] = list(map(operator.or_, solved[:4], simulated[:4]))
     stationary, transient, levels, gradient = (
-        {name: (first | second)[name] for name in order}
-        for order, first, second in zip(orders, solved[:4], simulated[:4], strict=True)
+        {name: part[name] for name in order} for order, part in zip(orders, parts, strict=True)
     )
 
     def estimate() -> ErrorEstimate:

@@ -129,7 +129,7 @@ def _print_tables(structure: Structure, request: Request, inputs: dict[str, floa
     errors = found.sampled.errors if found.sampled else {}
     errors = errors | (found.simulated.errors if found.simulated else {})
 
-    def cells(measure: Measure, value: float) -> list[str]:
+    def cells(measure: Measure, value: Any) -> list[str]:
         """The value, and its margin or nothing."""
         if measure in errors and has_interval(structure.measures, measure.name):
             text, sign, error = with_interval(value, errors[measure]).partition("+/-")
@@ -161,13 +161,13 @@ def _print_tables(structure: Structure, request: Request, inputs: dict[str, floa
         print(f"\nSimulated {simulated.events:,} events, since {why}. After +/- stands half of the 95% interval.")
     for name, slopes in found.gradient.items():
         levels, table = found.differentiated[name], np.array(list(slopes.values()))
-        margins = _slope_errors(found.simulated, name)
+        spreads = _slope_errors(found.simulated, name)
         if np.ndim(levels):
             for index, at in enumerate(times_of(structure, request.gradients[name])):
-                own = None if margins is None else margins[:, index]
+                own = None if spreads is None else spreads[:, index]
                 _print_sensitivities(f"{name}@{readable(at)}", levels[index], table[:, index], inputs, errors, own)
         else:
-            _print_sensitivities(name, levels, table, inputs, errors, margins)
+            _print_sensitivities(name, levels, table, inputs, errors, spreads)
     if found.gradient:
         print("\nAn elasticity is the change of the measure, in percent, when the input grows by 1%.")
 
@@ -195,7 +195,7 @@ def _print_sensitivities(
         value = f"{readable(level[()])} {_margin(error)}".strip()
         cells = [[readable(slope), readable(share, 4)] for slope, share in zip(slopes, elasticities, strict=True)]
     else:
-        value, spreads = with_interval(level[()], error), elasticity_error(slopes, margins, values, level, error)
+        value, spreads = with_interval(float(level), error), elasticity_error(slopes, margins, values, level, error)
         columns = map(with_interval, slopes, margins), map(with_interval, elasticities, spreads)
         cells = [list(pair) for pair in zip(*columns, strict=True)]
     order = most_sensitive_first(elasticities, slopes)

@@ -54,17 +54,19 @@ PLANT = {
         ("group.pumps.overhaul_every", -1, "group.pumps.overhaul_every: must be positive"),
         ("group.valve.mode[1].beta", 1.5, "group.valve.mode[1].beta: a probability"),
         ("group.valve.mode[1].per_test", 5, "group.valve.mode[1].per_test: this mode is never tested"),
-        ("group.valve.mode", [{"rate": 1, "test_every": t} for t in (1009, 1013)], "no common period"),
         ("max_failed", 0, "max_failed: must be at least 1"),
     ],
 )
 def test_faults_name_the_key_and_the_cause(key, value, message):
     with pytest.raises(ConfigError, match=re.escape(message)):
-        load_config(PLANT, {key: value, "solver": "direct"})
+        load_config(PLANT, {key: value})
 
 
-def test_calendars_without_a_common_period_are_simulated():
-    assert load_config(PLANT, {"group.valve.mode": [{"rate": 1, "test_every": t} for t in (1009, 1013)]}).simulated
+def test_calendars_without_a_common_period_can_only_be_simulated():
+    modes = {"group.valve.mode": [{"rate": 1, "test_every": t} for t in (1009, 1013)]}
+    assert load_config(PLANT, modes).simulated
+    with pytest.raises(ConfigError, match="no common period"):
+        jaxrel.load(PLANT, modes | {"solver": "direct"})
 
 
 def test_diagrams():
