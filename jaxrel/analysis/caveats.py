@@ -12,6 +12,7 @@ from jaxrel.analysis.cells import listed, printable, readable
 from jaxrel.analysis.goals import BY_RANK, Goal, objective_goal
 from jaxrel.analysis.selection import Selection
 from jaxrel.analysis.statistics import measure_of
+from jaxrel.analysis.sureness import sureness_notes
 from jaxrel.analysis.table import MONEY, Table
 from jaxrel.analysis.ties import SOLVED
 from jaxrel.config.registry import RESERVED
@@ -101,7 +102,8 @@ _ADVICE = 'set a condition for the best, such as require = "unavailability < 1e-
 
 def caveats(selection: Selection, goal: Goal, best: int) -> list[str]:
     """Return a sentence for each doubt. A design that is only the cheapest gets no hint to go further that way."""
-    return _unrewarded(selection, goal, best) or edge_notes(selection, goal, best)
+    doubts = _unrewarded(selection, goal, best) or edge_notes(selection, goal, best)
+    return [*sureness_notes(selection.table, best), *doubts]
 
 
 def none_qualifies(selection: Selection, goal: Goal) -> str:

@@ -28,7 +28,7 @@ from jaxrel.study.sweeps import batch as sweep_batch
 from jaxrel.study.sweeps.job import SweepJob
 from jaxrel.study.sweeps.request import Request
 
-_ENDINGS = {
+ENDINGS = {
     Verdict.CONVERGED: (Status.OK, ""),
     Verdict.OUT_OF_STEPS: (Status.NOT_CONVERGED, "optimize: the steps ran out before the optimality conditions held"),
     Verdict.STALLED: (Status.NOT_CONVERGED, "optimize: no step improves, yet the optimality conditions do not hold"),
@@ -92,7 +92,7 @@ class Searcher:
         if self._on_host:
             needs = system.bytes_per_design(inputs, terms.stationary)
             values_only = terms.values_on_host, batch_size(system, _SCREENED_AT_ONCE, needs, 1, memory, inputs)
-        box, pilot = _box(system.config, spec.over), None
+        box, pilot = search_box(system.config, spec.over), None
         if fewer := pilot_system(system, terms, inputs, designs):
             rough = Terms(fewer, problem, needed)
             wider = _width(fewer, problem, rough, inputs, self.size, memory)
@@ -132,7 +132,7 @@ class Searcher:
             column[undefined] = np.nan
         if lost:
             columns[FAILED_DRAWS_KEY] = np.max(lost, axis=0)
-        return Outcome(columns, status, reason, (*self._reasons, *(text for _, text in _ENDINGS.values())))
+        return Outcome(columns, status, reason, (*self._reasons, *(text for _, text in ENDINGS.values())))
 
     def _optima(self, swept: Mapping[str, np.ndarray]) -> tuple[list[Optimum], np.ndarray]:
         """Return each design's optimum, and the constant that was taken out of its objective.
@@ -157,7 +157,7 @@ class Searcher:
         _, status, reason = optimum.extras
         if status != Status.OK or optimum.verdict is Verdict.CONVERGED:
             return status, reason
-        return _ENDINGS[optimum.verdict][0], len(self._reasons) + list(_ENDINGS).index(optimum.verdict)
+        return ENDINGS[optimum.verdict][0], len(self._reasons) + list(ENDINGS).index(optimum.verdict)
 
     def _reported(self, request: Request, values: Mapping[str, np.ndarray]) -> tuple[dict[Key, np.ndarray], Any, Any]:
         """Return the columns that `[sweep]` asks for at the optima, with their status and reason."""
@@ -213,7 +213,7 @@ def _width(
     return batch_size(system, searches, needs, solves, memory, inputs, draws=draws)
 
 
-def _box(config: Config, over: Mapping[str, Range]) -> Box:
+def search_box(config: Config, over: Mapping[str, Range]) -> Box:
     """Return the bounds, with the config's own values as the first start."""
     low, high, _ = np.transpose(list(over.values()))
     typical = (low + high) / 2

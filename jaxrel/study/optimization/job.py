@@ -44,11 +44,11 @@ def optimize(
 
     Args:
         config, output, overrides, backend, overwrite, memory, scheduler, progress: as for `jaxrel.sweep`.
-        optimizer: any optax optimiser, to run before L-BFGS.
+        optimizer: any optax optimiser, to run before L-BFGS; on a simulated plant, in place of Adam.
         objective: a function from a mapping of measures and inputs, named as in the config, to one number. It
             replaces what `maximize` or `minimize` names, and keeps the direction.
         steps: the most steps that an optimiser takes from one start.
-        polish: whether L-BFGS finishes from where `optimizer` stops.
+        polish: whether L-BFGS, or on a simulated plant Newton's method, finishes from where `optimizer` stops.
 
     Returns:
         A `Summary`. The optima and their ranks are in the file.
@@ -100,6 +100,7 @@ class OptimizeJob(StudyJob):
         except ConfigError:
             return reported  # these designs will be invalid; `check` refuses the study if all are
         drawn = any(structure.measures.statistic(measure.name) for measure in measures)
+        simulated = [measure for measure in measures if structure.measures.is_simulated(measure.name)]
         return [
             *(Column(("inputs", name)) for name in problem.spec.over),
             *reported,
@@ -108,6 +109,8 @@ class OptimizeJob(StudyJob):
             Column(OBJECTIVE),
             *([Column(REMAINDER)] if problem.shift(structure.measures) else []),
             *([Column(MARGIN)] if problem.margins else []),
+            *(Column(("error", str(measure))) for measure in simulated),
+            *map(Column, problem.doubt_keys if simulated else ()),
             Column(PATH, dimension="step", width=problem.longest_path),
         ]
 
@@ -121,6 +124,12 @@ class OptimizeJob(StudyJob):
         from jaxrel.study.optimization.batch import Searcher, for_searches
 
         system = System(self.report.described.take(config), self.backend, few_solves=designs <= _FEW_DESIGNS)
+        measures = self.problem.measures(system.config, system.measures, (*inputs, *self.problem.spec.over))
+        if any(system.measures.is_simulated(name) for name, _ in measures):
+            from jaxrel.study.optimization.simulated import SimulatedSearcher
+
+            noisy = SimulatedSearcher(system, self.problem, self.report, inputs, memory)
+            return BatchFunction(noisy.evaluate, noisy.size, noisy.backend)
         system = for_searches(system, self.problem, inputs, designs)
         with system.placed():
             searcher = Searcher(system, self.problem, self.report, inputs, designs, memory)

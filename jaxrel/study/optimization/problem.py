@@ -108,6 +108,14 @@ class Problem:
     def label(self) -> str:
         return self.formula.text if self.formula else f"{getattr(self.function, '__name__', 'objective')}(measures)"
 
+    @property
+    def doubt_keys(self) -> list[Key]:
+        """The columns that say how sure a simulated optimum is: of the objective, each input and each constraint."""
+        ranges = [f"{end}.{name}" for name in self.spec.over for end in ("low", "high")]
+        count = len(self.spec.subject_to)
+        margins = [f"{kind}_{number}" for number in range(1, count + 1) for kind in ("margin", "margin_error")]
+        return [("optimize", name) for name in ("objective_error", "gap", *ranges, *margins)]
+
     def shift(self, catalogue: Catalogue) -> Shifted | None:
         """Return how the objective is searched through complements, if it is."""
         objective, _ = self._formulas(catalogue)
@@ -152,6 +160,12 @@ class Problem:
             require_scalar(rehearse)
         else:
             rehearse(np.float64(1))
+        drawn = [name for name, _ in needed if catalogue.statistic(name)]
+        if drawn and (noisy := [name for name, _ in needed if catalogue.is_simulated(name)]):
+            raise ConfigError(
+                f"optimize: {noisy[0]} is simulated, and such a search cannot take a statistic of uncertain inputs, "
+                f"as {drawn[0]} is; name plain measures"
+            )
         return list(needed)
 
 

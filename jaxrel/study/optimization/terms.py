@@ -47,13 +47,18 @@ class Terms:
         """Evaluate one design at one point."""
         values = {**design, **dict(zip(self._problem.spec.over, point, strict=True))}
         near_one = values.pop(NEAR_ONE)
+        measured, status, reason = self.measured(values)
+        terms = jnp.where(status == Status.OK, self.stacked(values, measured, near_one, jnp), jnp.nan)
+        return terms, Extras(measured, status, reason)
+
+    def measured(self, values: Mapping[str, Any]) -> Extras:
+        """Evaluate the measures of one design."""
         found = self._system.evaluate(values, self.stationary, self.transient, self.times or None)
         measured = [
             found.stationary[name] if time is None else found.transient[name][self.times.index(time)]
             for name, time in self.measures
         ]
-        terms = jnp.where(found.status == Status.OK, self._stacked(values, measured, near_one, jnp), jnp.nan)
-        return terms, Extras(measured, found.status, found.reason)
+        return Extras(measured, found.status, found.reason)
 
     def on_host(self, batch: Batch) -> tuple[np.ndarray, Any]:
         """Return what `with_jacobian(traced)` does for a batch, with nothing to compile. It is for long-run means."""
@@ -78,7 +83,7 @@ class Terms:
         near_one = values.pop(NEAR_ONE)
         means = self._system.on_host(values, self.stationary, by)
         assert means
-        terms = self._stacked(values, [means.values[name] for name in self.stationary], near_one)
+        terms = self.stacked(values, [means.values[name] for name in self.stationary], near_one)
         return values, means, np.where(means.status[:, None] == Status.OK, terms, np.nan)
 
     def _taped(self, names: tuple[str, ...]) -> tuple[Tape, list[int], np.ndarray]:
@@ -94,7 +99,7 @@ class Terms:
             self._tapes[names] = tape, list(nodes), np.array(coefficients)[:, None]
         return self._tapes[names]
 
-    def _stacked(self, values: Mapping[str, Any], measured: Sequence[Any], near_one: Any, xp: Any = np) -> Any:
+    def stacked(self, values: Mapping[str, Any], measured: Sequence[Any], near_one: Any, xp: Any = np) -> Any:
         """Return the terms along a last axis. One may be a constant, so they take the shape of the inputs."""
         shape = next(iter(values.values())).shape
         terms = self._listed(values, measured, near_one, xp)

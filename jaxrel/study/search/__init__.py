@@ -2,7 +2,8 @@
 
 `box` maps the bounds to the unit cube. `sqp` is one local search there, with the Hessian that `curvature` keeps.
 `multistart` runs many of those in batches, and looks for better valleys. `augmented_lagrangian` lets an optax optimiser
-of the user's choice go first. `point` has the types that they share.
+of the user's choice go first. `point` has the types that they share. `stochastic` is the search for a function that
+can only be estimated.
 """
 
 from jaxrel.study.search.box import Box
