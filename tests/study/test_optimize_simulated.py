@@ -107,3 +107,9 @@ def test_statistics_of_simulated_measures_are_refused(tmp_path):
     uncertain = {"uncertain": {"samples": 16, "inputs": {"life": {"family": "lognormal", "mean": 500, "cv": 0.2}}}}
     with pytest.raises(jaxrel.ConfigError, match="cannot take a statistic"):
         optimum(tmp_path / "a.h5", PROFIT | {"maximize": "mean.profit_rate"}, SIMULATED | uncertain)
+
+
+def test_an_input_without_effect_keeps_its_value_and_may_be_anywhere(tmp_path):
+    problem = {"minimize": "unavailability + 1 / fix", "over": {"fix": FIX, "fee": {"from": 0.5, "to": 5}}}
+    found = optimum(tmp_path / "a.h5", problem, SIMULATED)
+    assert [found["low.fee"], found["fee"], found["high.fee"]] == pytest.approx([0.5, 1, 5])

@@ -122,7 +122,16 @@ class StochasticSearch:
             return NoisyOptimum(verdict, self._box.values(position), unknown, unknown, np.nan, path)
         position = self._restored(position, model.reading)
         low, high, gap = self._doubt(model, position)
-        return NoisyOptimum(verdict, *map(self._box.values, (position, low, high)), gap, path)
+        idle = ~np.vstack([model.reading.slopes, model.reading.slope_errors, model.hessian]).any(axis=0)
+        if idle.any():  # an input that makes no difference may be anywhere, and keeps the config's value if it can
+            low, high, both = (
+                np.where(idle, 0, low),
+                np.where(idle, 1, high),
+                [np.where(idle, first, position), position],
+            )
+            position = both[self._best(both)]
+        values, low, high = map(self._box.values, (position, low, high))
+        return NoisyOptimum(verdict, values, low, high, gap, path)
 
     def _new_seed(self) -> int:
         return int(self._random.integers(2**31))
@@ -149,7 +158,8 @@ class StochasticSearch:
 
     def _descend(self, position: np.ndarray) -> tuple[np.ndarray, list[float]]:
         """Return the average of the optimiser's last positions, and the objective at each step."""
-        state, precision, trail, path, since = self._begin(position), self._rough, [position], [], 0
+        state, precision, trail, since = self._begin(position), self._rough, [position], 0
+        path: list[float] = []
         sizes = multipliers = np.zeros(0)
         for _ in range(self._method.steps):
             try:
