@@ -15,7 +15,7 @@ def sureness_notes(table: Table, row: int) -> list[str]:
     def number(name: str) -> float:
         return float(table.file[f"optimize/{name}"][row])
 
-    if "optimize/objective_error" not in table.file or math.isnan(error := number("objective_error")):
+    if "optimize/gap" not in table.file or math.isnan(error := float(table.file["error/objective"][row])):
         return []
     note = f"design {row} is simulated. At 95% confidence, its objective is {_interval(number('objective'), error)}"
     if not math.isnan(gap := number("gap")):
@@ -36,6 +36,6 @@ def sureness_notes(table: Table, row: int) -> list[str]:
 def _interval(value: float, error: float) -> str:
     """With two digits of the error, and the value to the same place."""
     if not (0 < error < math.inf and math.isfinite(value)):
-        return readable(value, 6) + (" ± inf" if error else "")
+        return readable(value, 6) + (" +/- inf" if error else "")
     places = 1 - math.floor(math.log10(error))
-    return f"{round(value, places) + 0.0:.12g} ± {round(error, places):.12g}"
+    return f"{round(value, places) + 0.0:.12g} +/- {round(error, places):.12g}"

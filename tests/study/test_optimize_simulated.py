@@ -53,7 +53,7 @@ def test_the_exact_optimum_is_within_what_is_stated(tmp_path, name):
         assert low <= found[key] <= high < 1.3 * low
         assert abs(exact[key] - (low + high) / 2) <= high - low + 1e-6 * high  # twice the 95% range
     truth = jaxrel.load(PLANT).stationary({key: found[key] for key in problem["over"]})
-    assert abs(found["objective"] - truth["profit_rate"]) <= 2 * found["objective_error"]
+    assert abs(found["objective"] - truth["profit_rate"]) <= 2 * found["error.objective"]
     assert exact["objective"] - truth["profit_rate"] <= 2 * found["gap"] + 1e-6
     if name == "binding":
         assert 0.99 <= truth["availability"] < 0.992
@@ -65,7 +65,7 @@ def test_a_chance_of_missing_a_target_constrains_an_exact_plant(tmp_path):
     found = optimum(tmp_path / "a.h5", PROFIT | {"subject_to": ["missed.availability@8760 <= 0.1"]})
     system, at = jaxrel.load(PLANT), {"fix": found["fix"]}
     check = system.simulate(at, [], ["missed.availability"], [8760], precision=0.02, seed=99)
-    assert (found["status"], found["objective_error"]) == (0, 0)
+    assert (found["status"], found["error.objective"]) == (0, 0)
     assert 0.085 < check.values["missed.availability@8760"] < 0.1
     assert found["objective"] == pytest.approx(float(system.stationary(at)["profit_rate"]), rel=1e-9)
 

@@ -114,7 +114,7 @@ class Problem:
         ranges = [f"{end}.{name}" for name in self.spec.over for end in ("low", "high")]
         count = len(self.spec.subject_to)
         margins = [f"{kind}_{number}" for number in range(1, count + 1) for kind in ("margin", "margin_error")]
-        return [("optimize", name) for name in ("objective_error", "gap", *ranges, *margins)]
+        return [("error", "objective"), *(("optimize", name) for name in ("gap", *ranges, *margins))]
 
     def shift(self, catalogue: Catalogue) -> Shifted | None:
         """Return how the objective is searched through complements, if it is."""
