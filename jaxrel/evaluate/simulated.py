@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from jaxrel.config.fields.section import parse
+from jaxrel.config.fields.values import Scope
 from jaxrel.core.errors import ConfigError, Status
 from jaxrel.core.expressions.measure import ERROR, Measure, parse_spread
 from jaxrel.core.symbolic.differentiate import differentiate
@@ -21,6 +23,7 @@ from jaxrel.evaluate.catalogue import DOWN
 from jaxrel.evaluate.evaluator import Arrays, Cost, Evaluator, Question, Stacked, Wrapper, shapes_in
 from jaxrel.evaluate.rows import Rows
 from jaxrel.evaluate.structure import Inputs, Shapes, SimulatedStructure, inputs_beside, shapes_of
+from jaxrel.models.components.plant import SimulationKeys
 from jaxrel.simulate.estimates import BATCHES, Estimate
 from jaxrel.simulate.layout import Scale
 from jaxrel.simulate.simulation import Ending, Outcome, Settings, Simulation
@@ -150,7 +153,7 @@ class SimulationEvaluator(Evaluator):
         firsts = dict(zip(dict(bound.shapes), _firsts(bound.shapes), strict=False))
         inputs = tuple(np.concatenate([np.zeros(0), *(np.ravel(arrays[name]) for name in firsts)]).tolist())
         measures, required = self._asked(question, [] if times is None else np.asarray(times).tolist())
-        live, settings = tuple(firsts[name] for name in by), bound.settings._replace(**changes)
+        live, settings = tuple(firsts[name] for name in by), _changed(bound.settings, changes)
         outcome, status, reason = bound.run(inputs, measures, required, live, settings)
         names, found = list(map(str, measures)), outcome.measures
 
@@ -266,6 +269,13 @@ class PartlySimulated(Wrapper):
         exact, simulated = question.split(self.structure.measures.is_simulated)
         own = self.simulator.bytes_per_design(inputs, simulated, times, gradients) if any(simulated) else 0
         return own + self.inner.bytes_per_design(inputs, exact, times, gradients)
+
+
+def _changed(settings: Settings, changes: Mapping[str, Any]) -> Settings:
+    """Changes are checked as the keys of `[simulation]` are."""
+    keys = parse(SimulationKeys, {**settings._asdict(), **changes}, Scope(), ("simulation",))
+    keys.check("simulation")
+    return Settings(keys.precision, keys.seed, keys.events)
 
 
 def _firsts(shapes: Shapes) -> list[int]:
