@@ -278,15 +278,25 @@ class Histories:
         gauges = self._layout.is_gauge(np.array([column.tally for column in self.columns]))
         unseen = np.where(gauges, np.minimum(spans, Pace(self._layout, self._block).longest_outage), 1.0)
         unseen = np.where(np.equal(spans, 1.0), 1.0, unseen) * [column.time > 0 for column in self.columns]
-        found = Estimate.of_batches(
-            self._totals, np.full(BATCHES, self.histories / BATCHES), 3 * unseen / self.histories
-        )
+        sizes = np.full(BATCHES, self.histories / BATCHES)
+        found = Estimate.of_batches(self._totals, sizes, 3 * unseen / self.histories)
+        # What a share lacks of the whole may be as seldom seen as the share itself.
+        wholes = sizes[:, None] * np.where([self._is_share(column) for column in self.columns], spans, np.nan)
+        lacking = np.where(abs(wholes - self._totals) < 1e-12 * wholes, 0.0, wholes - self._totals)
+        rest = Estimate.of_batches(lacking, sizes, 3 * unseen / self.histories)
+        found = found.with_bias(np.where(np.isnan(rest.value), 0.0, np.maximum(rest.bias - found.bias, 0.0)))
         if self._samples:
             parts = [found[np.array([place])] for place in range(len(self.columns))]
             for place, samples in self._samples.items():
                 parts[place] = quantile(np.concatenate(samples), self.columns[place].level)
             found = Estimate.joined(parts)
         return found * np.nan if self.cut_short and self._times[-1] < math.inf else found
+
+    def _is_share(self, column: Column) -> bool:
+        """Whether it is a chance or a gauge between 0 and 1, or the total of such a gauge up to a time."""
+        gauges = {tallies.HAS_FAILED, *self._layout.gauges.values()} - {tallies.OUTPUT, tallies.LOST_OUTPUT}
+        of_gauge = column.reading in (Reading.VALUE, Reading.TOTAL) and column.tally in gauges
+        return column.time < math.inf and (of_gauge or column.reading in (Reading.BELOW, Reading.ABOVE))
 
     def _run(self, count: int) -> None:
         row = 8 * (3 * len(self._times) * len(self._wanted) + len(self.columns))
