@@ -62,6 +62,16 @@ class Pace:
         rates = [2 * self._rates, groups["running"] / renewed, 1 / occasions["every"], 1 / others]
         self.event_rate = max(float(np.concatenate(rates).sum()), 1e-30)
         self.memory = float(times[times < 1e100].max(initial=0.0))
+        # A wait may owe much of its mean to a phase that it seldom enters, so each phase counts as a failure too.
+        deliveries = np.append(stores["law"], NONE)[groups["store"]]
+        waits = np.array([jobs["law"][repairs], np.append(deliveries, deliveries[modes["group"]])])
+        reals = layout.section(block, "real")["value"]
+        phases = [
+            (self._rates[failure] * visits, stay)
+            for wait, failure in np.argwhere(families[waits] == Family.PHASES)
+            for visits, stay in _visits_and_stays(laws[waits[wait, failure]], reals)
+        ]
+        self._phase_rates, self._phase_stays = np.reshape(phases, (-1, 2)).T
         self.shortest = float(np.concatenate([means, occasions["every"]]).min())
         self.longest_outage = float(self._lasting.max()) or self.memory or 1.0
         self.period = float(occasions["every"].max(initial=0.0))
@@ -76,4 +86,14 @@ class Pace:
 
     def least_time(self, error: float) -> float:
         """How long to watch so that no failure goes unseen which could add more than `error` to the unavailability."""
-        return float((_TIMES_SEEN / self._rates[self._rates * self._lasting > error]).max(initial=0.0))
+        rates, lasting = np.append(self._rates, self._phase_rates), np.append(self._lasting, self._phase_stays)
+        return float((_TIMES_SEEN / rates[rates * lasting > error]).max(initial=0.0))
+
+
+def _visits_and_stays(law: np.void, reals: np.ndarray) -> np.ndarray:
+    """For each phase, how often one time of this law enters it, and how long it then stays."""
+    order, own = law["order"], reals[law["first"] :]
+    rates = own[order : order * (order + 2)].reshape(order, order + 1)
+    stays = 1 / rates.sum(axis=1)
+    visits = np.linalg.lstsq(np.eye(order) - (rates[:, :-1] * stays[:, None]).T, own[:order], rcond=None)[0]
+    return np.column_stack([visits, stays])
