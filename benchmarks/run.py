@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import optimisation
 import processes
+import simulation as simulating
 import solving
 import wide
 from matplotlib.figure import Figure
@@ -52,6 +53,14 @@ def optimum() -> None:
     print_table(["Figure", "Value"], [[name, f"{value:.3g}"] for name, value in optimisation.measure().items()])
 
 
+def simulation() -> None:
+    print_table(simulating.HEADER, apart(simulating.rows, one_core=True))
+    if simulating.HAS_PEER:
+        print_table(simulating.PEER_HEADER, apart(simulating.peer_rows, one_core=True))
+    else:
+        print('RePyability is left out: pip install ".[bench]"\n', flush=True)
+
+
 def device() -> None:
     print_ratios(apart(solving.device, one_core=True))
 
@@ -69,7 +78,7 @@ def plot(ratios: list[Ratio], path: str) -> None:
 
 def main() -> None:
     parts: dict[str, Callable[[], list[Ratio] | None]] = {
-        part.__name__: part for part in (peers, cases, sweeps, draws, start, optimum, device)
+        part.__name__: part for part in (peers, cases, sweeps, draws, start, optimum, simulation, device)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     known = f"any of {', '.join(parts)} and wide, by default all; or a folder of PRISM configs, which adds to wide"
