@@ -134,12 +134,12 @@ def rows() -> list[list[str]]:
 
 
 def peer_rows() -> list[list[str]]:
-    """The same diagrams with one crew and no stores, which is what both can state."""
+    """Like diagrams with one crew and no stores, which is what both can state."""
     table = []
-    for groups, repair, size in ((40, 38, 2), (200, 4.5, 3)):
+    for groups, repair, size in ((20, 38, 1), (40, 38, 2)):
         config = plant(terms := terms_of(groups, MIXED), repair, [size], 0)
         (down, seconds, _), (other, error, their_seconds) = ours(config), theirs(terms, config)
         assert abs(down - other) < 2 * (error + PRECISION * down), (down, other)
-        name = f"{groups} groups, {size} repairers"
+        name = f"{groups} groups, a crew of {size}"
         table.append([name, f"{seconds:.2g}", f"{their_seconds:.2g}", f"{their_seconds / seconds:.2g}"])
     return table
