@@ -61,6 +61,7 @@ nav:
           - docs/models/inspected_unit.md
           - docs/models/replacement_standby.md
   - Study it:
+      - docs/simulation.md
       - docs/field-data.md
       - docs/uncertainty.md
       - docs/sweeps.md
