@@ -34,7 +34,7 @@ class Facts:
     Args:
         remarks: gives notes of the form "key: text" on what is allowed but may be a slip. Some may be a `Caution`.
         declared: for each table whose keys a file declares, all of them. The table holds the value of each.
-        variables_in_files: for each key that names a file, the variables that the file's expressions mention.
+        variables_in_text: for each key with a language of its own, or that names a file, the variables mentioned there.
         fixed_ratios: the paths of continuous keys whose ratios shape the chain, as a calendar's intervals do.
             If there are several, each is structural, and so is a variable unless it scales them all alike.
         truncation: how the chain is cut short. The error estimate weighs the edge against `unavailability`.
@@ -43,7 +43,7 @@ class Facts:
 
     remarks: Callable[[], list[str]] = list
     declared: Mapping[str, Mapping[str, Declared]] = field(default_factory=dict)
-    variables_in_files: Mapping[str, frozenset[str]] = field(default_factory=dict)
+    variables_in_text: Mapping[str, frozenset[str]] = field(default_factory=dict)
     fixed_ratios: tuple[tuple[str | int, ...], ...] = ()
     truncation: Truncation | None = None
     faults_in_states: bool = False

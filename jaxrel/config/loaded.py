@@ -183,8 +183,8 @@ class LoadedConfig:
     @functools.cached_property
     def uses(self) -> tuple[Use, ...]:
         """Where the model's keys mention variables."""
-        filed = facts_of(self.stated).variables_in_files.items()
-        return tuple(Use(name, (key,), False) for key, names in filed for name in sorted(names)) + tuple(
+        filed = facts_of(self.stated).variables_in_text.items()
+        return tuple(Use(name, tuple(key.split(".")), False) for key, names in filed for name in sorted(names)) + tuple(
             use._replace(structural=self._declared[use.path].kind not in CONTINUOUS)
             if use.path in self._declared
             else use

@@ -24,6 +24,7 @@ MAX_RESULT_BYTES = 200 * 10**9
 
 MAX_EXPRESSION_LENGTH = 4000  # characters
 MAX_EXPRESSION_DEPTH = 32
+MAX_BLOCK_DEPTH = 64  # of a plant's blocks within blocks
 MAX_CONFIG_BYTES = 50 * 10**6
 MAX_FILE_BYTES = 10**9  # of a file that a config names
 MAX_TABLE_BYTES = 250 * 10**6

@@ -102,7 +102,7 @@ class TableConfig(ModelConfig):
         if not isinstance(given, Rows):
             given = Rows(*zip(*((row.source, row.to, row.rate, row.event or "") for row in given), strict=True))
         self._rows: Rows = given
-        facts_of(self).variables_in_files = {"transitions": given.variables}
+        facts_of(self).variables_in_text = {"transitions": given.variables}
         self._states = _numbered(state for pair in zip(given.sources, given.targets, strict=True) for state in pair)
         self._events = _numbered(filter(None, given.events))
         limits.require_states(len(self._states), "transitions")

@@ -22,6 +22,7 @@ class ComponentsConfig(Plant):
         require_fixed_ratios(self)
         facts = facts_of(self)
         facts.fixed_ratios, facts.remarks = tuple(self.intervals()), partial(remarks, self)
+        facts.variables_in_text = {key: frozenset(names) for key, names in self.variables_in_expressions.items()}
         facts.truncation = None if self.max_failed is None else Truncation("max_failed", self.max_failed, EDGE)
 
     def keys_by_phase(self, time: str) -> Sequence[str]:
