@@ -25,6 +25,7 @@ from jaxrel.evaluate.rows import Rows
 from jaxrel.evaluate.structure import Inputs, Shapes, SimulatedStructure, inputs_beside, shapes_of
 from jaxrel.models.components.plant import SimulationKeys
 from jaxrel.simulate.estimates import BATCHES, Estimate
+from jaxrel.simulate.formulas import Given
 from jaxrel.simulate.layout import Scale
 from jaxrel.simulate.simulation import Ending, Outcome, Settings, Simulation
 from jaxrel.solve.program import tracing
@@ -179,7 +180,7 @@ class SimulationEvaluator(Evaluator):
         if tracing():
             known = [1.0] if isinstance(times, jax.core.Tracer) else times.tolist()
             for measure in self._asked(question, known)[0]:  # an error in the callback would lose its class
-                bound.formulas.of(measure, dict.fromkeys(bound.layout.plant.target, 0.0))
+                bound.formulas.of(measure, Given(dict.fromkeys(bound.layout.plant.target, 0.0), 1.0))
             flat: Any = self._traced(bound, question, times, inputs)
         else:
             flat = self._on_host(bound, question, (), times, *inputs)[0]

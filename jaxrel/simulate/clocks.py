@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel.core.compiling import fragment
+from jaxrel.core.compiling import fragment, kernel
 from jaxrel.simulate.memory import bank_at, clock_at, select, tally_at, tournament_at
 
 
-@fragment
+@kernel
 def schedule(state: Any, number: int, time: float) -> None:
     """Set when a clock runs out, on its own scale of time."""
     base, place = 0, state.ageing_leaves + number
@@ -82,6 +82,11 @@ def set_gauge(state: Any, number: int, value: float) -> None:
     if state.discount > 0:  # as if the new value were to last for ever
         tally.present += (value - tally.value) * state.discount_factor / state.discount
     tally.value, tally.since = value, state.now
+
+
+@fragment
+def add_to_tally(state: Any, number: int, amount: float) -> None:
+    tally_at(state, number).total += amount
 
 
 @fragment

@@ -12,6 +12,7 @@ import numpy as np
 from jaxrel.core.compiling import fragment, kernel
 from jaxrel.simulate import records as tallies
 from jaxrel.simulate.clocks import (
+    add_to_tally,
     close_clock,
     count_event,
     move_to,
@@ -81,6 +82,7 @@ def begin(state: Any, staggered: bool) -> None:
     for number in range(state.store_count):
         _restock(state, store_at(state, number), 0)
     _schedule_calendar(state)
+    set_gauge(state, tallies.ELAPSED, 1.0)
     settle(state)
     if state.output_node != NONE:
         state.full_output = node_at(state, state.output_node).value
@@ -189,7 +191,7 @@ def _vacancies(state: Any, group: Any) -> int:
     return 0 if group.stopped else group.running - bank_at(state, group.lives).count - group.hidden
 
 
-@fragment
+@kernel
 def _start_unit(state: Any, group: Any) -> int:
     slot = open_clock(state, group.lives)
     clock_at(state, slot).limit = state.age + group.replace_at
@@ -210,7 +212,7 @@ def _enter_stage(state: Any, group: Any, slot: int, number: int) -> None:
     schedule(state, slot, min(clock.ends, clock.limit))
 
 
-@fragment
+@kernel
 def stop_unit(state: Any, group: Any, slot: int) -> None:
     stage_at(state, group.first_stage + clock_at(state, slot).detail).count -= 1
     close_clock(state, slot)
@@ -610,7 +612,7 @@ def _count_in_module(state: Any, group: Any) -> None:
     group.missing = missing
 
 
-@fragment
+@kernel
 def _set_leaf(state: Any, number: int, value: float) -> None:
     """Give a group's node its value, and bring up to date all the expressions that depend on it."""
     depth = _set_node(state, number, value, 0)
@@ -700,16 +702,21 @@ def _observe_blocks(state: Any) -> None:
 
 @kernel
 def _survey(state: Any) -> None:
-    """Ask of each group whether `up` turns on it. Surveys come as a Poisson process, so they see time averages."""
+    """Ask how `up` and `output` turn on each group. Surveys come as a Poisson process, so they see time averages."""
     count_event(state, tallies.SURVEYED)
     if not state.up:
         count_event(state, tallies.SURVEYED_DOWN)
-    root = node_at(state, state.up_node)
+    root, producing = node_at(state, state.up_node), state.output_node != NONE
+    output = node_at(state, state.output_node).value if producing else 0.0
+    add_to_tally(state, tallies.SURVEYED_LOSS, state.full_output - output)
     for number in range(state.group_count):
         group = group_at(state, number)
         value, up = node_at(state, group.node).value, root.value > 0
         _set_leaf(state, group.node, 1.0 * group.down)
         with_it, without = (root.value > 0, up) if group.down else (up, root.value > 0)
+        if producing:
+            _set_leaf(state, group.node, group.running * stage_at(state, group.first_stage).capacity)
+            add_to_tally(state, group.tally + tallies.REGAINED, node_at(state, state.output_node).value - output)
         _set_leaf(state, group.node, value)
         if not without:
             count_event(state, group.tally + tallies.FATAL)

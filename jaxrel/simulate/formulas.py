@@ -12,12 +12,22 @@ from jaxrel.chain.outline import Outline
 from jaxrel.core.errors import ConfigError
 from jaxrel.core.expressions.measure import Measure, parse_spread
 from jaxrel.core.symbolic import Number
+from jaxrel.models.components.diagram import groups_in
 from jaxrel.simulate import records as tallies
 from jaxrel.simulate.experiments import Column, Reading
 from jaxrel.simulate.layout import PlantLayout
 
 FIRST_FAILURE = "mean_time_to_failure"
+PRESENT_VALUE = "present_value"
+_DISCOUNTED_AWAY = 16  # e-folds of the discount, after which a ten-millionth of a present value is left
 WINDOW = 0.025  # a rate at a time is the mean over this share of that time on either side
+
+
+class Given(NamedTuple):
+    """The numbers of a design that say what to ask of an experiment."""
+
+    targets: Mapping[str, float]
+    discount: float
 
 
 class Term(NamedTuple):
@@ -49,6 +59,7 @@ class Formulas:
         fixed = sum(group.upkeep * group.units for group in plant.group.values())
         fixed += sum(crew.wage * crew.size for crew in plant.crew.values())
         self._steady = self._priced(money.revenue - fixed)
+        self._purchases = Term(None, -1.0, self._priced(sum(one.price * one.units for one in plant.group.values())))
         priced = [(tallies.DOWN, -money.revenue - money.downtime), *layout.prices]
         self._earned = [(tally, self._priced(price)) for tally, price in priced]
         self.outline = outline = Outline(events=layout.events, gauges=["availability", *list(layout.gauges)[1:]])
@@ -57,6 +68,7 @@ class Formulas:
             outline.mean_time(place, time.mean)
         self._constants = {name: self._priced(mean) for name, mean in outline.mean_times.items()}
         self._derived = self._ratios()
+        outline.unlisted = {name for name in self._derived if name.startswith(("birnbaum.", "raw."))}
         for name in self._derived:
             outline.derive(name, float)  # only the name matters: it is estimated here, with its interval
 
@@ -69,13 +81,32 @@ class Formulas:
         found = {"mean_downtime": Formula(down, (_mean(tallies.OUTAGE), ONE))}
         for name, tally in self._layout.group_tallies.items():
             found[f"importance.{name}"] = Formula(_mean(tally + tallies.BOTH_DOWN), (down, ONE))
+        return found | self._surveyed(down)
+
+    def _surveyed(self, down: Form) -> dict[str, Formula]:
+        """How the system turns on each group. For one that an expression does not name, that needs no survey."""
+        plant, surveys, nothing, found = self._layout.plant, _mean(tallies.SURVEYED), Formula(_scaled(ONE, 0.0)), {}
+        named = set(groups_in(plant.diagram))
+        producing = set() if plant.production is None else set(groups_in(plant.production))
+        for name, tally in self._layout.group_tallies.items():
+            if plant.grace is None:
+                critical = Formula(_mean(tally + tallies.CRITICAL), (surveys, ONE))
+                blamed = Formula(_mean(tally + tallies.CRITICAL_AND_DOWN), (_mean(tallies.SURVEYED_DOWN), ONE))
+                fatal = Formula(_mean(tally + tallies.FATAL), (surveys, down))
+                own = (critical, blamed, fatal) if name in named else (nothing, nothing, Formula(ONE))
+                found |= dict(zip((f"{kind}.{name}" for kind in ("birnbaum", "criticality", "raw")), own, strict=True))
+            if plant.production is not None:
+                share = Formula(_mean(tally + tallies.REGAINED), (_mean(tallies.SURVEYED_LOSS), ONE))
+                found[f"loss_share.{name}"] = share if name in producing else nothing
         return found
 
-    def of(self, measure: Measure, targets: Mapping[str, float], by_outage_rate: bool = False) -> Formula:
+    def of(self, measure: Measure, given: Given, by_outage_rate: bool = False) -> Formula:
         """With `by_outage_rate`, the first failure is taken to be so rare that it comes at its long-run rate."""
         name, time = measure
         if time is not None:
-            return self._transient(name, time, targets)
+            return self._transient(name, time, given.targets)
+        if name == PRESENT_VALUE:
+            return self._transient(name, _DISCOUNTED_AWAY / given.discount, given.targets)
         if name in self._constants:
             return Formula((Term(None, 1.0, self._constants[name]),))
         if name == FIRST_FAILURE and by_outage_rate:
@@ -114,7 +145,10 @@ class Formulas:
         if name in ("reliability", "unreliability"):
             return Formula(failed if name == "unreliability" else _complement(failed), (ONE, ONE), True, True)
         if name == "profit":
-            return Formula(self._money(Reading.TOTAL, time, time))
+            return Formula((self._purchases, *self._money(Reading.TOTAL, time, time)))
+        if name == PRESENT_VALUE:
+            steady = Term(Column(Reading.PRESENT, tallies.ELAPSED, time), 1.0, self._steady)
+            return Formula((self._purchases, steady, *self._money(Reading.PRESENT, time, 0.0)))
         if spread := parse_spread(name):
             return self._spread(*spread, time, targets)
         return self._rate(name, time)

@@ -13,8 +13,8 @@ from jaxrel.core import limits
 from jaxrel.core.errors import LimitError
 from jaxrel.core.symbolic import Number, is_zero
 from jaxrel.distributions.fixed import FIXED
-from jaxrel.models.components.diagram import Diagram, Gate, groups_in
-from jaxrel.models.components.plant import Group, Plant
+from jaxrel.models.components.diagram import Arithmetic, Block, Constant, Diagram, Gate, groups_in, logic
+from jaxrel.models.components.plant import Group, Mode, Plant
 from jaxrel.simulate import records as tallies
 from jaxrel.simulate.records import (
     CHANGING,
@@ -36,6 +36,7 @@ _FAMILIES = {
     "erlang": Family.GAMMA,
     FIXED: Family.FIXED,
 }
+_OPERATIONS = {"sum": NodeKind.SUM, "product": NodeKind.PRODUCT, "min": NodeKind.MINIMUM, "max": NodeKind.MAXIMUM}
 _LEAST_SHAPE = 0.6  # below 0.5 the hazard near age 0 has no finite mean square, so forcing leaves such a life alone
 _STRETCH_POWER = 3  # a stretched repair is about as long as one weighted by this power of its length
 _NO_LIMIT = 2**30
@@ -79,6 +80,8 @@ class PlantLayout:
         block.view(np.float64)[self._words] = values
         for law in self.section(block, "law"):
             _complete_law(law)
+        if self._has_constants:
+            _complete_nodes(self.section(block, "node"), self.section(block, "index")["value"])
         return block
 
     def header(self, blocks: np.ndarray) -> np.ndarray:
@@ -147,15 +150,21 @@ class PlantLayout:
         self._numbers = {name: number for number, name in enumerate(plant.group)}
         for name, group in plant.group.items():
             self._lay_out_units(name, group)
+        self._header["ageing_clocks"] = len(self._rows["clock"])
+        self._lay_out_shocks()  # their clocks come first among those on real time, as forcing expects
+        for name, group in plant.group.items():
+            self._lay_out_supplies(name, group)
+        discount = plant.economics.discount
         self._header |= {
-            "ageing_clocks": len(self._rows["clock"]),
             "calendar_clock": self._clock(ClockKind.CALENDAR, "calendar"),
-            "grace": NONE,
-            "output_node": NONE,
+            "grace": self._law(plant.grace),
+            "grace_clock": self._clock(ClockKind.GRACE, "grace"),
             "stretch_module": NONE,
             "stream": _key("forcing"),
+            "discount": 0.0 if discount is None else Parameter(discount),
             "discount_factor": 1.0,
             "up": True,
+            "blocks_changed": True,
             "room": plant.max_failed or _NO_LIMIT,
             "limited": plant.max_failed is not None,
             "stops_when_down": plant.stop_when_down,
@@ -170,23 +179,20 @@ class PlantLayout:
     def _lay_out_units(self, name: str, group: Group) -> None:
         number, place, tally = self._numbers[name], f"group.{name}", self._tallies(tallies.GROUP_TALLIES)
         self.group_tallies[name] = tally
-        self.gauges[f"down.{name}"], self.events[f"repair.{name}"] = (
-            tally + tallies.GROUP_DOWN,
-            tally + tallies.REPAIRED,
-        )
+        self.gauges[f"down.{name}"] = tally + tallies.GROUP_DOWN
+        self.events[f"repair.{name}"] = tally + tallies.REPAIRED
         self._price(tally + tallies.REPAIRED, group.per_repair)
         self._price(tally + tallies.REPLACED, group.per_replacement)
-        first_stage = self._add("stage", law=self._law(group.life), capacity=1.0)
+        first_stage = self._add("stage", law=self._law(group.life), capacity=Parameter(group.capacity))
+        for stage in group.wear:
+            self._add("stage", law=self._law(stage.time), capacity=Parameter(stage.capacity))
         repair = self._add("job", group=number, law=self._law(group.repair))
         first_mode = len(self._rows["mode"])
         for mode in group.mode:
-            numbers = {"rate": Parameter(mode.rate), "beta": Parameter(mode.beta, Scale.PROBABILITY)}
-            own = self._add("mode", group=number, job=repair, shock=NONE, tested=mode.test_every is not None, **numbers)
-            if mode.test_every is not None:
-                self._occasion(OccasionKind.TEST, own, mode.test_every, mode.test_every, mode.per_test)
+            self._lay_out_mode(number, mode, repair)
         if not is_zero(group.standby_rate):
             self._add("mode", group=number, job=repair, shock=NONE, dormant=True, rate=Parameter(group.standby_rate))
-        self._add("job", group=number, law=NONE, preventive=True)
+        self._add("job", group=number, law=self._law(group.service), preventive=True)
         if (every := group.overhaul_every) is not None:
             self._occasion(OccasionKind.OVERHAUL, number, every, every, group.per_overhaul)
         modes = len(self._rows["mode"]) - first_mode
@@ -208,12 +214,56 @@ class PlantLayout:
             modes=modes,
             first_job=repair,
             jobs=len(self._rows["job"]) - repair,
-            resupply=NONE,
+            scrap=Parameter(group.scrap, Scale.PROBABILITY),
+            resupply=self._law(group.resupply),
+            stopped=group.backs_up is not None,
             store=NONE,
             module=NONE,
             node=self._add("node", kind=NodeKind.LEAF),
             tally=tally,
         )
+
+    def _lay_out_mode(self, group: int, mode: Mode, repair: int) -> None:
+        """`repair` is the group's own job. The mode's, if it has one, is the next in priority."""
+        own = self._add(
+            "mode",
+            group=group,
+            job=repair if mode.repair is None else self._add("job", group=group, law=self._law(mode.repair)),
+            shock=NONE if mode.shock is None else list(self.plant.shock).index(mode.shock),
+            rate=Parameter(mode.rate),
+            beta=Parameter(mode.beta, Scale.PROBABILITY),
+            chance=Parameter(mode.chance, Scale.PROBABILITY),
+            dormant=mode.dormant,
+            tested=mode.test_every is not None,
+        )
+        if mode.test_every is not None:
+            first = mode.test_every if mode.first_test is None else mode.first_test
+            self._occasion(OccasionKind.TEST, own, mode.test_every, first, mode.per_test)
+
+    def _lay_out_shocks(self) -> None:
+        for number, (name, shock) in enumerate(self.plant.shock.items()):
+            struck, law = (
+                [at for at, mode in enumerate(self._rows["mode"]) if mode["shock"] == number],
+                self._law(shock.time),
+            )
+            clock = self._clock(ClockKind.SHOCK, f"shock.{name}", number, detail=law)
+            self._add("shock", law=law, clock=clock, first_mode=self._listed(struck), modes=len(struck))
+
+    def _lay_out_supplies(self, name: str, group: Group) -> None:
+        """What a group has on real time, beside its repairs: new units on order, and inspections."""
+        number, place, tally = self._numbers[name], f"group.{name}", self.group_tallies[name]
+        if group.resupply:
+            self._rows["group"][number]["supplies"] = self._bank(ClockKind.RESUPPLY, place, number, group.units)
+            self._price(tally + tallies.BOUGHT, group.price)
+        if inspection := group.inspection:
+            self._rows["group"][number]["from_stage"] = inspection.from_stage
+            self.events[f"service.{name}"] = tally + tallies.SENT
+            self._price(tally + tallies.SENT, group.per_service)
+            self._price(tally + tallies.INSPECTED, inspection.per_inspection)
+            if inspection.every is None:
+                self._clock(ClockKind.INSPECTION, f"{place}.inspection", number, detail=self._law(inspection.time))
+            else:
+                self._occasion(OccasionKind.INSPECTION, number, inspection.every, inspection.every, 0.0)
 
     def _occasion(self, kind: OccasionKind, owner: int, every: Number, first: Number, fee: Number) -> None:
         times = {"every": Parameter(every, Scale.INTERVAL), "first": Parameter(first, Scale.INTERVAL)}
@@ -238,8 +288,15 @@ class PlantLayout:
                 vacation=NONE,
                 tally=self._tallies(3),
             )
-        for name, row in zip(plant.crew, self._rows["crew"], strict=False):
+        for number, ((name, crew), row) in enumerate(zip(plant.crew.items(), self._rows["crew"], strict=False)):
             self.gauges[f"busy.{name}"] = row["tally"] + tallies.BUSY
+            if crew.leaves:
+                self.gauges[f"away.{name}"] = row["tally"] + tallies.AWAY
+                self._price(row["tally"] + tallies.VISITS, crew.per_visit)
+                row |= {"leaves": True, "threshold": crew.threshold or 1}
+            if absence := crew.call_out or crew.vacation:
+                row["call_out" if crew.call_out else "vacation"] = law = self._law(absence)
+                row["clock"] = self._clock(ClockKind.CREW, f"crew.{name}", number, detail=law)
 
     def _lay_out_stores(self) -> None:
         for number, (name, store) in enumerate(self.plant.store.items()):
@@ -263,22 +320,51 @@ class PlantLayout:
             self._price(tally + tallies.ORDERED, store.per_part)
 
     def _lay_out_diagram(self) -> None:
-        """Every node begins at 0. `begin` then passes on the values of the leaves."""
-        parents, self._nodes = defaultdict(list), {}
+        """Every group's node begins at 0, and `begin` then passes on its value."""
+        plant, rows, parents = self.plant, self._rows["node"], defaultdict(list)
+        known: dict[Diagram, int] = {name: self._rows["group"][at]["node"] for name, at in self._numbers.items()}
+        self._has_constants = False
 
         def node_of(diagram: Diagram) -> int:
-            if isinstance(diagram, str):
-                return self._rows["group"][self._numbers[diagram]]["node"]
-            if diagram not in self._nodes:
+            if diagram in known:
+                return known[diagram]
+            if isinstance(diagram, Block):
+                number = node_of(diagram.body)
+            elif isinstance(diagram, Constant):
+                number, self._has_constants = (
+                    self._add("node", kind=NodeKind.LEAF, value=Parameter(diagram.value)),
+                    True,
+                )
+            else:
+                assert isinstance(diagram, Gate | Arithmetic)
                 children = list(map(node_of, diagram.inputs))
-                listed = {"first_child": self._listed(children), "children": len(children)}
-                self._nodes[diagram] = self._add("node", kind=NodeKind.AT_LEAST, needed=diagram.needed, **listed)
+                number = self._add("node", first_child=self._listed(children), children=len(children))
+                if isinstance(diagram, Gate):
+                    rows[number] |= {"kind": NodeKind.AT_LEAST, "needed": diagram.needed}
+                    self._has_constants |= not children
+                else:
+                    rows[number]["kind"] = _OPERATIONS[diagram.operation]
                 for child in children:
-                    parents[child].append(self._nodes[diagram])
-            return self._nodes[diagram]
+                    parents[child].append(number)
+            return known.setdefault(diagram, number)
 
-        self._header["up_node"] = node_of(self.plant.diagram)
-        self._terms = [(node_of(term), groups_in(term)) for term in _terms_in_series(self.plant.diagram)]
+        self._header |= {"up_node": node_of(plant.diagram), "output_node": NONE}
+        self._terms = [(node_of(term), names) for term in _terms_in_series(plant.diagram) if (names := groups_in(term))]
+        if plant.production is not None:
+            self._header["output_node"] = node_of(plant.production)
+            rows[self._header["output_node"]]["watched"] = True
+            self.gauges |= {"output": tallies.OUTPUT, "lost_output": tallies.LOST_OUTPUT}
+            self._price(tallies.OUTPUT, -plant.economics.per_output)
+        for name, block in plant.blocks.items():
+            node, tally = node_of(logic(block)), self._tallies(2)
+            rows[node]["watched"] = True
+            self._add("block", node=node, tally=tally)
+            self.gauges[f"down.{name}"] = tally + tallies.BLOCK_DOWN
+            self.events[f"outage.{name}"] = tally + tallies.BLOCK_OUTAGE
+        for name, demand in plant.demands.items():
+            self._rows["group"][self._numbers[name]]["demand"] = node_of(demand)
+        backups = [self._numbers[name] for name in plant.demands]
+        self._header |= {"first_backup": self._listed(backups), "backups": len(backups)}
         for number, above in parents.items():
             self._rows["node"][number] |= {"first_parent": self._listed(above), "parents": len(above)}
 
@@ -293,8 +379,8 @@ class PlantLayout:
             members, first = sorted(self._numbers[name] for name in names), len(self._rows["cause"])
             for member in members:
                 groups[member]["module"] = number
-                for kind, owner in self._causes(member):
-                    self._add("cause", kind=kind, owner=owner, module=number)
+            for kind, owner in dict.fromkeys(cause for member in members for cause in self._causes(member)):
+                self._add("cause", kind=kind, owner=owner, module=number)
             causes = len(self._rows["cause"]) - first
             self._add(
                 "module", first_cause=first, causes=causes, first_group=self._listed(members), groups=len(members)
@@ -309,7 +395,7 @@ class PlantLayout:
             found.append((CauseKind.LIFE, number))
         for place in range(group["first_mode"], group["first_mode"] + group["modes"]):
             mode = self._rows["mode"][place]
-            found.append((CauseKind.ALONE, place))
+            found.append((CauseKind.ALONE, place) if mode["shock"] == NONE else (CauseKind.SHOCK, mode["shock"]))
             if "beta" in mode and not is_zero(mode["beta"].value):
                 found.append((CauseKind.COMMON, place))
         return found
@@ -347,14 +433,27 @@ class PlantLayout:
 
 
 def _terms_in_series(diagram: Diagram) -> list[Diagram]:
+    if isinstance(diagram, Block):
+        return _terms_in_series(diagram.body)
     if isinstance(diagram, Gate) and diagram.needed == len(diagram.inputs):
-        return [term for block in diagram.inputs for term in _terms_in_series(block)]
+        return list(dict.fromkeys(term for block in diagram.inputs for term in _terms_in_series(block)))
     return [diagram]
 
 
 def _key(name: str) -> int:
     """That of a stream of random numbers. It follows the name, so that like parts of other designs have the same."""
     return int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest())
+
+
+def _complete_nodes(nodes: np.ndarray, index: np.ndarray) -> None:
+    """Give each node the value that the constants give it while every group is at 0. Children come first."""
+    reduce = {NodeKind.SUM: np.sum, NodeKind.PRODUCT: np.prod, NodeKind.MINIMUM: np.min, NodeKind.MAXIMUM: np.max}
+    for node in nodes:
+        if node["kind"] != NodeKind.LEAF:
+            values = nodes["value"][index[node["first_child"] : node["first_child"] + node["children"]]]
+            node["up"] = (values > 0).sum()
+            gate = node["kind"] == NodeKind.AT_LEAST
+            node["value"] = node["up"] >= node["needed"] if gate else reduce[node["kind"]](values)
 
 
 def _complete_law(law: Any) -> None:

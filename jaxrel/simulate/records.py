@@ -60,11 +60,12 @@ class CauseKind(IntEnum):
 
 
 # The tallies of the system, which come first. FIRST_OUTAGE counts the episodes of forcing that have an outage.
-DOWN, OUTAGE, HAS_FAILED, OUTPUT, LOST_OUTPUT, FIRST_OUTAGE, SURVEYED, SURVEYED_DOWN = range(8)
-SYSTEM_TALLIES = 8
-# Those of a group, a crew, a store and a block, counted from its `tally`. The last three of a group count surveys.
-GROUP_DOWN, BOTH_DOWN, REPAIRED, REPLACED, SENT, INSPECTED, BOUGHT, CRITICAL, CRITICAL_AND_DOWN, FATAL = range(10)
-GROUP_TALLIES = 10
+DOWN, OUTAGE, HAS_FAILED, OUTPUT, LOST_OUTPUT, FIRST_OUTAGE, SURVEYED, SURVEYED_DOWN, SURVEYED_LOSS, ELAPSED = range(10)
+SYSTEM_TALLIES = 10
+# Those of a group, a crew, a store and a block, counted from its `tally`. Those from CRITICAL on count surveys.
+GROUP_DOWN, BOTH_DOWN, REPAIRED, REPLACED, SENT, INSPECTED, BOUGHT = range(7)
+CRITICAL, CRITICAL_AND_DOWN, FATAL, REGAINED = range(7, 11)
+GROUP_TALLIES = 11
 BUSY, AWAY, VISITS = range(3)
 SHELF, STOCKOUT, ORDERED = range(3)
 BLOCK_DOWN, BLOCK_OUTAGE = range(2)
@@ -141,7 +142,8 @@ HEADER = _record(
     "weight window_end window_length spawn_time spawn_rate",  # the second line is for forcing
     " ".join(["salt stream events size changing_size", *(f"{name}_offset" for name in SECTIONS)]),
     " ".join(f"{name}_count" for name in SECTIONS)
-    + " ageing_clocks ageing_leaves leaves up_node output_node first_backup backups grace grace_clock calendar_clock room touched "
-    "crews_touched last_crew failed_group failed_shock record stretch_module modules_begun",
+    + " ageing_clocks ageing_leaves leaves up_node output_node first_backup backups grace grace_clock "
+    "calendar_clock room touched crews_touched last_crew "
+    "failed_group failed_shock record stretch_module modules_begun",
     "stops_when_down limited up down frozen blocks_changed outage_now had_outage",
 )

@@ -16,7 +16,7 @@ from jaxrel.core.progress import doing
 from jaxrel.simulate import records as tallies
 from jaxrel.simulate.estimates import BATCHES, Estimate, central_difference, step_allowance
 from jaxrel.simulate.experiments import Column, Histories, LongRun, Reading
-from jaxrel.simulate.formulas import FIRST_FAILURE, Formula, Formulas
+from jaxrel.simulate.formulas import FIRST_FAILURE, Formula, Formulas, Given
 from jaxrel.simulate.layout import PlantLayout, Scale
 
 _MARGIN = 1.08  # on the effort that is predicted to be enough, so that one more round is seldom needed
@@ -62,7 +62,8 @@ class Simulation:
         settings: Settings,
     ) -> None:
         self._layout, self._formulas, self._parameters, self._prices = layout, formulas, parameters, prices
-        self._targets, self._settings, self._block = targets, settings, layout.block(parameters)
+        self._settings, self._block = settings, layout.block(parameters)
+        self._given = Given(targets, float(layout.header(self._block)["discount"]))
         self._experiments: dict[str, LongRun | Histories] = {}
         self._spent, self._tried_forcing, self._by_outage_rate = 0, False, False
 
@@ -138,7 +139,7 @@ class Simulation:
 
     def _arrange(self, measures: Sequence[Measure]) -> None:
         """Find each measure's formula, and which experiment has its columns."""
-        self._list: list[Formula] = [self._formulas.of(one, self._targets, self._by_outage_rate) for one in measures]
+        self._list: list[Formula] = [self._formulas.of(one, self._given, self._by_outage_rate) for one in measures]
         self._forms = [form for one in self._list for form in (one.numerator, *one.denominators)]
         wanted: dict[str, dict[Column, None]] = {}
         sources = []

@@ -146,10 +146,8 @@ def logic(diagram: Diagram) -> Diagram:
     if isinstance(diagram, Constant):
         return ALWAYS
     inputs = list(map(logic, diagram.inputs))
-    if isinstance(diagram, Gate):
-        needed = diagram.needed
-    else:
-        needed = 1 if diagram.operation in ("sum", "max") else len(inputs)
+    either = isinstance(diagram, Arithmetic) and diagram.operation in ("sum", "max")
+    needed = diagram.needed if isinstance(diagram, Gate) else 1 if either else len(inputs)
     rest = tuple(one for one in inputs if one is not ALWAYS)
     needed -= len(inputs) - len(rest)
     return ALWAYS if needed <= 0 else Gate(needed, rest)

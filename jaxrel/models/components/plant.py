@@ -220,6 +220,11 @@ class Economics(Section):
     revenue: Real = 0.0
     downtime: Real = 0.0
     per_output: Real = 0.0
+    discount: Real | None = None
+
+    def check(self, place: str) -> None:
+        if self.discount is not None:
+            require_positive(self.discount, f"{place}.discount")
 
 
 def _dotted(table: Any) -> Any:
@@ -283,7 +288,7 @@ class Plant(ModelConfig):
 
     @property
     def demands(self) -> dict[str, Diagram]:
-        """For each group with `backs_up`, the logic of what it backs up. A group comes after those that it depends on."""
+        """For each group with `backs_up`, the logic of what it backs up. Each follows those that it depends on."""
         return self._demands
 
     @property
