@@ -1,6 +1,7 @@
 """What a model describes in place of one chain, where its parts are independent."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +19,14 @@ class Part(NamedTuple):
     """A chain in continuous time, with gauges, events and money of its own.
 
     `patterns` has the gauge of each mask of blocks that can be down, and `changes` the event of each move from one
-    mask to another that takes a further block down. No jump on an occasion may do that.
+    mask to another that takes a further block down. No jump on an occasion may do that. `levels` has the gauge of
+    each combination of the blocks' values, in which a block that is down has the number 0.
     """
 
     chain: Chain
     patterns: Mapping[int, str]
     changes: Mapping[tuple[int, int], str]
+    levels: Mapping[tuple[Number, ...], str] = MappingProxyType({})
 
     @property
     def roles(self) -> Hashable:
@@ -86,8 +89,9 @@ class Composition:
 
     def _outline(self) -> Outline:
         gauges, events = dict.fromkeys(["availability"]), dict.fromkeys([OUTAGE])
-        for chain, patterns, changes in self.parts:
-            gauges |= dict.fromkeys(name for name in chain.gauges if name not in (*patterns.values(), REWARD))
+        for chain, patterns, changes, levels in self.parts:
+            hidden = {*patterns.values(), *levels.values(), REWARD}
+            gauges |= dict.fromkeys(name for name in chain.gauges if name not in hidden)
             events |= dict.fromkeys(name for name in chain.events if name not in changes.values())
         outline = Outline(events=events, gauges=[*gauges, *self.while_down])
         for index, part in enumerate(self.parts):
