@@ -30,6 +30,7 @@ class Readouts:
         clocks = [clock for group in rules.groups for clock in (group.life, group.repair) if clock]
         clocks += [store.lead_time for store in rules.stores.values()]
         self.mean_times = {clock.name: clock.time.mean for clock in clocks}
+        self.purchases = sum((group.keys.price * group.keys.units for group in rules.groups), 0.0)
         upkeep = sum(group.keys.upkeep * group.keys.units for group in rules.groups)
         self.fixed_cost = upkeep + sum(plant.crew[name].wage * plant.crew[name].size for name in rules.crews)
 

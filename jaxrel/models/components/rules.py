@@ -91,6 +91,10 @@ class GroupRules:
     def is_down(self, counts: Sequence[int]) -> bool:
         return counts[self.running.index] < self.keys.needed
 
+    def value(self, counts: Sequence[int]) -> Number:
+        """The capacity of its sound running units, or 0 while it is down."""
+        return 0.0 if self.is_down(counts) else counts[self.running.index] * self.keys.capacity
+
     def failed(self, counts: Sequence[int]) -> int:
         """The units that `max_failed` counts."""
         return self.keys.units - counts[self.running.index] - counts[self.waiting.index]

@@ -6,12 +6,13 @@ Each outcome of the rules becomes one Kronecker product. The chain adds only the
 
 import contextlib
 import gc
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, Final
 
 from jaxrel.chain import FRESH, Chain
 from jaxrel.chain.independent.composition import Part
 from jaxrel.core.symbolic import Array, Number
+from jaxrel.core.symbolic.tape import operand
 from jaxrel.models.components.chains.pools import Pool, Stay
 from jaxrel.models.components.chains.size import require_buildable
 from jaxrel.models.components.marking import Marking, Outcome, Strike
@@ -59,7 +60,7 @@ def part_chain(plant: Plant, names: tuple[str, ...]) -> Part:
     """The chain of an independent set that is known to be within the limits, with its patterns and their changes."""
     with _without_collection():
         description = _Description(plant, names, system=False, until_failure=False)
-        return Part(description.build(), description.patterns, description.changes)
+        return Part(description.build(), description.patterns, description.changes, dict(description.levels.values()))
 
 
 @contextlib.contextmanager
@@ -82,6 +83,7 @@ class _Description:
         self.rules = rules = Rules(plant, names)
         self.patterns: dict[int, str] = {}  # as in a `Part`
         self.changes: dict[tuple[int, int], str] = {}
+        self.levels: dict[Hashable, tuple[tuple[Number, ...], str]] = {}  # equal symbols have one key
         self._occasions, self._readouts = occasions_of(rules), Readouts(rules)
         self._pools = {place: Pool(place) for place in rules.places if place.clocks}
         self._phased = {place: pool for place, pool in self._pools.items() if pool.has_phases}
@@ -127,6 +129,7 @@ class _Description:
     def _declare(self) -> None:
         """Name the events, the occasions, and the measures that follow from others."""
         chain = self.chain
+        chain.initial_cost = self._readouts.purchases
         for event, cost in self._readouts.event_costs.items():
             self._event(event, cost)
         for occasion in self._occasions:
@@ -143,6 +146,10 @@ class _Description:
         up = not self.system or self.rules.is_up(pattern)
         if not self.system:
             chain.gauge(self.patterns.setdefault(pattern, f"_pattern.{pattern}"), here)
+            if self.plant.production is not None:
+                values = tuple([group.value(counts) for group in self.rules.groups])
+                level = self.levels.setdefault(tuple(map(operand, values)), (values, f"_level.{len(self.levels)}"))
+                chain.gauge(level[1], here)
         elif up:
             chain.gauge("availability", here)
         else:
