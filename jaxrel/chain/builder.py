@@ -11,6 +11,8 @@ from jaxrel.chain.outline import Outline
 from jaxrel.core import limits
 from jaxrel.core.errors import ConfigError, LimitError, reworded, suggestion
 from jaxrel.core.symbolic import Array, Number, Sparse, as_array, require_positive
+from jaxrel.core.symbolic.algebra import TYPING_SLACK
+from jaxrel.core.symbolic.tape import operand
 
 __all__ = ["FRESH", "Chain"]
 
@@ -38,11 +40,12 @@ class Term(NamedTuple):
 
 
 class Occasion(NamedTuple):
-    """What happens at each multiple of a fixed time. See `Chain.every`."""
+    """What happens at fixed intervals. See `Chain.every`."""
 
     interval: Number
     events: Events
     jumps: list[Term]
+    first: float = 1.0  # the time of the first one, in intervals
 
 
 class Chain(Outline, Generic[Macro]):
@@ -145,7 +148,14 @@ class Chain(Outline, Generic[Macro]):
         """
         self._add(self.moves, source, target, rate, events, phases)
 
-    def every(self, name: str, interval: Number, *, events: Iterable[str] | Mapping[str, float] = ()) -> None:
+    def every(
+        self,
+        name: str,
+        interval: Number,
+        first: Number | None = None,
+        *,
+        events: Iterable[str] | Mapping[str, float] = (),
+    ) -> None:
         """Put an occasion on the calendar at each multiple of `interval`, such as a test. `jump` says what it does.
 
         Occasions that fall together take place in the order in which they were named, and a measure at that very time
@@ -154,6 +164,7 @@ class Chain(Outline, Generic[Macro]):
         Args:
             name: The occasion.
             interval: The time between two of them. It may be a continuous input.
+            first: The time of the first, to stagger them: above 0, at most `interval`, and in a fixed ratio to it.
             events: Those that it carries in every state, so that it can have a cost.
 
         Examples:
@@ -170,7 +181,15 @@ class Chain(Outline, Generic[Macro]):
         if name in self.occasions:
             raise ConfigError(f"occasion '{name}': the model names it twice")
         require_positive(interval, f"occasion '{name}'", "its interval must be positive")
-        self.occasions[name] = Occasion(interval, self._carried(events), [])
+        (length, node), (delay, first_node) = operand(interval), operand(interval if first is None else first)
+        if delay and first_node != node:
+            raise ConfigError(
+                f"occasion '{name}': the ratio of its first time to its interval is structural, so one cannot vary "
+                'alone; write them as multiples of one variable, as in "interval / 2"'
+            )
+        if not 0 < delay / length <= 1 + TYPING_SLACK:
+            raise ConfigError(f"occasion '{name}': its first time must be above 0 and at most its interval")
+        self.occasions[name] = Occasion(interval, self._carried(events), [], min(delay / length, 1.0))
 
     def jump(
         self,

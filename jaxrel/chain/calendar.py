@@ -1,8 +1,8 @@
 """Periodic events at fixed times, such as proof tests, in a continuous-time Markov chain.
 
-An *occasion* recurs at each multiple of its interval T, and multiplies the distribution by a stochastic matrix J of
-*jumps*. Between occasions the distribution follows the generator Q. If the intervals are commensurate, the process is
-periodic, and its period is their least common multiple.
+An *occasion* recurs at its interval T from a first time in (0, T], and multiplies the distribution by a stochastic
+matrix J of *jumps*. Between occasions the distribution follows the generator Q. If the intervals are commensurate, the
+process is periodic, and its period is their least common multiple.
 
 All this is stored as one *averaged* chain, with the generator Q + (J - I) / T summed over the occasions, which has the
 right states, gauges and events. Each 1 / T is a node of its own on the tape of expressions, so a solver can tell the
@@ -25,21 +25,24 @@ from jaxrel.core.symbolic.tape import Operation, operand
 
 _SAME_RATIO = 1e-9  # how nearly a ratio of intervals must be a fraction
 _FINEST_TICK = 10_000  # parts of the shortest interval, in which those of other chains are measured
+_FINEST_FIRST = 1_000_000  # parts of an interval, in which its first time is measured
+_MOST_UNITS = 10**11  # in a period, beyond which rounding would confuse neighbouring ones
 
 
 class Timetable(NamedTuple):
-    """One period of the calendar, cut into *spans*: stretches of time that each end with one or more occasions."""
+    """One period of the calendar, cut into *spans*: stretches of time that end with occasions, or with the period."""
 
     period: Number
-    units: int  # the period's length, in the longest unit that measures all the intervals
+    units: int  # the period's length, in the longest unit that measures all the intervals and first times
     intervals: tuple[int, ...]  # in those units
+    firsts: tuple[int, ...]  # the time of each occasion's first, likewise
     ends: np.ndarray  # of the spans, likewise
     frequencies: tuple[int, ...]  # for each occasion, the node whose value is 1 over its interval
 
     @property
     def due(self) -> np.ndarray:
         """By span and occasion, whether it takes place."""
-        return self.ends[:, None] % np.array(self.intervals) == 0
+        return (self.ends[:, None] - np.array(self.firsts)) % np.array(self.intervals) == 0
 
 
 class Fold(NamedTuple):
@@ -103,6 +106,25 @@ def common_period(ratios: Sequence[float], place: str) -> tuple[tuple[int, ...],
     )
 
 
+def staggered_period(
+    ratios: Sequence[float], firsts: Sequence[float], place: str
+) -> tuple[tuple[int, ...], tuple[int, ...], np.ndarray]:
+    """As `common_period`, with first times that are given in intervals: whole intervals, first times and span ends."""
+    coarse, _ = common_period(ratios, place)
+    shares = [Fraction(first).limit_denominator(_FINEST_FIRST) for first in firsts]
+    scale = math.lcm(*((share * step).denominator for share, step in zip(shares, coarse, strict=True)))
+    intervals = tuple(step * scale for step in coarse)
+    whole, units = tuple(int(share * step) for share, step in zip(shares, intervals, strict=True)), math.lcm(*intervals)
+    if units <= _MOST_UNITS and np.allclose(list(map(float, shares)), firsts, _SAME_RATIO, 0):
+        times = [np.arange(first, units + 1, step) for first, step in zip(whole, intervals, strict=True)]
+        if len(ends := np.unique(np.concatenate([*times, [units]]))) <= limits.MAX_OCCASIONS:
+            return intervals, whole, ends
+    raise LimitError(
+        f"{place}: with these first times there is no common period of at most {limits.MAX_OCCASIONS:,} occasions, "
+        "which is the limit; round each to a simple fraction of its interval"
+    )
+
+
 def add_calendar(chain: Chain, tape: Tape) -> Timetable | None:
     """Add each jump as a move at the rate 1 / T, which gives the averaged chain, and lay out one period."""
     if not chain.occasions:
@@ -115,15 +137,15 @@ def add_calendar(chain: Chain, tape: Tape) -> Timetable | None:
             f"{place}: the ratios of different intervals are structural, so one cannot vary alone; "
             'write them as multiples of one variable, as in "4 * interval"'
         )
-    intervals, ends = common_period(coefficients, place)
+    intervals, firsts, ends = staggered_period(coefficients, [one.first for one in chain.occasions.values()], place)
     frequencies = []
-    for name, (interval, events, jumps) in chain.occasions.items():
+    for name, (interval, events, jumps, _) in chain.occasions.items():
         frequencies.append(tape.node(Operation.POWER, (operand(interval), (-1.0, ONE)), key=("occasion", name)))
         rate = Sparse.of([[Symbol(tape, 1.0, frequencies[-1])]])
         everywhere = [Term(0, 0, (Sparse.identity(chain.size),), events)] if events else []
         chain.moves += [term._replace(factors=(rate, *term.factors)) for term in (*jumps, *everywhere)]
     period = tape.number(coefficients[0] * (int(ends[-1]) // intervals[0]), nodes[0])
-    return Timetable(period, int(ends[-1]), intervals, ends, tuple(frequencies))
+    return Timetable(period, int(ends[-1]), intervals, firsts, ends, tuple(frequencies))
 
 
 def occasion_of(timetable: Timetable, tape: Tape, nodes: np.ndarray) -> np.ndarray:

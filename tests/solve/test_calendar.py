@@ -223,3 +223,49 @@ def test_what_a_calendar_cannot_do_is_refused_by_name(tmp_path):
         channels(2).transient(times=[1], measures=["variance.mended"])
     with pytest.raises(ConfigError, match="cannot hold events at fixed times"):
         export(channels(2).config, tmp_path / "chain.drn")
+
+
+class Staggered(ModelConfig):
+    interval: Real
+    first: Real
+
+
+@jaxrel.model("staggered_pair", Staggered)
+def describe_staggered(config):
+    """Two channels, each mended by its own test. The state is the set of those that have failed."""
+    chain = jaxrel.Chain(lambda _: {})
+    chain.every("a", config.interval, config.interval / 10)
+    chain.every("b", config.interval, config.first)
+    chain.start(frozenset())
+    for failed in chain.explore():
+        chain.gauge("availability", failed, float(len(failed) < 2))
+        for channel in "ab":
+            chain.move(failed, failed | {channel}, 0.05)
+            chain.jump(channel, failed, failed - {channel})
+    return chain
+
+
+def staggered(first):
+    return jaxrel.load({"model": "staggered_pair", "variables": {"T": 10}, "interval": "T", "first": first})
+
+
+@pytest.mark.parametrize("dense", [True, False])
+def test_staggered_occasions(dense, monkeypatch):
+    for module in ("calendar", "evaluator"):
+        monkeypatch.setattr(f"jaxrel.evaluate.measures.{module}.prefers_dense", lambda *_: dense)
+
+    def down(time):
+        ages = [time if time < first else (time - first) % 10 for first in (1, 4.381)]
+        return mpmath.expm1(-0.05 * ages[0]) * mpmath.expm1(-0.05 * ages[1])
+
+    system, times = staggered("0.4381 * T"), [0.5, 3.0, 10.0, 27.0]
+    mean = mpmath.quad(down, [11, 14.381, 21]) / 10
+    assert system.stationary({}, ["unavailability"])["unavailability"] == pytest.approx(float(mean), rel=1e-7)
+    found = system.transient({}, times, ["unavailability"])["unavailability"]
+    np.testing.assert_allclose(found, [float(down(time)) for time in times], rtol=1e-7)
+
+
+@pytest.mark.parametrize(("first", "cause"), [(0, "above 0"), (11, "at most its interval"), (5, "cannot vary alone")])
+def test_a_first_time_is_a_fixed_share_of_its_interval(first, cause):
+    with pytest.raises(ConfigError, match=cause):
+        staggered(first).stationary({"T": 10.0})

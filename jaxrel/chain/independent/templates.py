@@ -70,7 +70,9 @@ def _numbers(chain: Chain) -> _Numbers:
         for terms in _lists(chain)
     )
     costs = [event for event, cost in chain.event_costs.items() if operand(cost)[0]]
-    calendar = [(operand(one.interval), *((place[e], n) for e, n in one.events)) for one in chain.occasions.values()]
+    calendar = [
+        (operand(one.interval), one.first, *((place[e], n) for e, n in one.events)) for one in chain.occasions.values()
+    ]
     scalars = np.reshape([*(operand(chain.event_costs[e]) for e in costs), *(one[0] for one in calendar[:1])], (-1, 2))
     coefficients = np.concatenate([*(factor.coefficients for factor in factors), scalars[:, 0]])
     nodes = np.concatenate([*(factor.nodes for factor in factors), scalars[:, 1]]).astype(int)

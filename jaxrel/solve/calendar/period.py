@@ -1,6 +1,6 @@
 """A chain with a periodic calendar: the problem that `dense` and `marched` both solve, for one design.
 
-An *occasion* is a test or overhaul at each multiple of a fixed interval. The occasions cut their common *period* into
+An *occasion* is a test or overhaul that recurs at one fixed interval. The occasions cut their common *period* into
 *spans*. Over a span of length h the distribution is multiplied by exp(hQ), and at its end by the stochastic matrix J of
 the occasions that are due. One period is thus the matrix M = exp(h₁Q) J₁ exp(h₂Q) J₂ ..., and the long run is the
 solution of x M = x, averaged over a period.

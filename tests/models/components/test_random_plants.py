@@ -60,7 +60,7 @@ def written_out(chain, names, intervals):
     calendar, period = [], math.lcm(*intervals)
     for time in range(1, period + 1):
         calendar.append((1, np.eye(size), {}))
-        for interval, events, jumps in chain.occasions.values():
+        for interval, events, jumps, _ in chain.occasions.values():
             if time % round(interval) == 0:
                 matrix = matrices.expand(jumps, (size, size)).dense()
                 found = {name: amounts(jumps, name) for name in names if name.endswith("_rate")}

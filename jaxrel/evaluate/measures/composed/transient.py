@@ -78,8 +78,10 @@ def _totals(bound: BoundComposition, names: list[str], design: Design, times: ja
     occasions = None
     if intervals := [occasion.interval for occasion in bound.outline.occasions.values()]:
         # Every interval is a multiple of one number, so the calendars need no common period.
-        ratios = np.unique([operand(interval)[0] / operand(intervals[0])[0] for interval in intervals])
-        occasions = Occasions(ratios, 0 * ratios, design.numbers(intervals[:1])[0])
+        firsts = [occasion.first % 1 for occasion in bound.outline.occasions.values()]
+        ratios = [operand(interval)[0] / operand(intervals[0])[0] for interval in intervals]
+        periods, shares = np.unique([ratios, firsts], axis=1)
+        occasions = Occasions(periods, periods * shares, design.numbers(intervals[:1])[0])
     return integrate(design.engine, at, len(names), times, fastest_rate(design, bound), occasions)
 
 
