@@ -32,6 +32,7 @@ from jaxrel.solve.program import tracing
 
 NO_OUTAGE = "no outage was seen, so the measures of outages are only bounds; raise simulation.events"
 OUT_OF_EVENTS = "the events ran out before simulation.precision was reached; the intervals say how far it got"
+_AT_AN_END = "has no simulated derivative here, as it sets a rate or a chance that is at an end of its range"
 _WORK = 1e9  # what a design is taken to cost, in multiply-adds, so that a batch has one for each thread
 _REMEMBERED = 8  # designs, so that asking for the errors of one just found does not simulate it again
 
@@ -158,19 +159,24 @@ class SimulationEvaluator(Evaluator):
         outcome, status, reason = bound.run(inputs, measures, required, live, settings)
         names, found = list(map(str, measures)), outcome.measures
 
+        at_an_end = [
+            name for name, slope in zip(by, outcome.slopes, strict=True) if not status and np.isnan(slope.value).all()
+        ]
+
         def by_input(part: Callable[[Estimate], np.ndarray]) -> dict[str, dict[str, float]]:
             rows = np.reshape([part(slope) for slope in outcome.slopes], (len(by), len(names))).T.tolist()
             return {name: dict(zip(by, row, strict=True)) for name, row in zip(names, rows, strict=True) if by}
 
         return Simulated(
-            *(dict(zip(names, part.tolist(), strict=True)) for part in (found.value, found.error)),
+            dict(zip(names, found.value.tolist(), strict=True)),
+            dict(zip(names, found.error.tolist(), strict=True)),
             by_input(lambda slope: slope.value),
             by_input(lambda slope: slope.error),
             dict(zip(names, found.deviations.T, strict=True)),
             Status(status),
             bound.reasons[reason],
             outcome.events,
-            outcome.notes,
+            (*outcome.notes, *(f"{name}: {_AT_AN_END}" for name in at_an_end)),
         )
 
     def evaluate(self, arrays: Arrays, question: Question, times: Any) -> Stacked:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel.core.compiling import fragment, kernel
+from jaxrel.core.compiling import fragment, kernel, section
 from jaxrel.simulate import records as tallies
 from jaxrel.simulate.clocks import (
     add_to_tally,
@@ -39,6 +39,7 @@ from jaxrel.simulate.memory import (
     shock_at,
     stack_at,
     stage_at,
+    state_at,
     store_at,
 )
 from jaxrel.simulate.records import NONE, ClockKind, Family, NodeKind, OccasionKind
@@ -47,6 +48,7 @@ from jaxrel.simulate.variates import (
     draw_stretched,
     exponential,
     hazard,
+    mixed,
     next_bits,
     next_job_bits,
     through_phases,
@@ -58,8 +60,13 @@ _RETRY = 1e-3  # of its mean, after which a fixed life that `max_failed` held ba
 
 
 @kernel
-def begin(state: Any, staggered: bool) -> None:
-    """Start a new plant. If `staggered`, each unit is at a random point of its first life, to forget time 0 sooner."""
+def begin(address: int, seed: Any, history: int, staggered: bool) -> None:
+    """Begin the history of this number in a block that holds a new plant.
+
+    If `staggered`, each unit is at a random point of its first life, so that time 0 is forgotten sooner.
+    """
+    state = state_at(address)
+    state.salt = mixed(mixed(seed) ^ np.uint64(history))
     for number in range(state.group_count):
         group = group_at(state, number)
         for _ in range(0 if group.stopped else group.running):
@@ -112,7 +119,7 @@ def step(state: Any) -> None:
     observe(state)
 
 
-@fragment
+@section
 def _ring(state: Any, slot: int) -> None:
     clock = clock_at(state, slot)
     kind, owner = clock.kind, clock.owner
@@ -134,7 +141,7 @@ def _ring(state: Any, slot: int) -> None:
         _ring_seldom(state, slot)
 
 
-@kernel
+@section
 def _ring_seldom(state: Any, slot: int) -> None:
     clock = clock_at(state, slot)
     kind, owner = clock.kind, clock.owner
@@ -229,7 +236,7 @@ def _return_unit(state: Any, number: int) -> None:
     touch(state, number)
 
 
-@fragment
+@section
 def _end_stage(state: Any, slot: int) -> None:
     clock = clock_at(state, slot)
     number, group = clock.owner, group_at(state, clock.owner)
@@ -331,7 +338,7 @@ def mode_rates(state: Any, mode: Any) -> tuple[float, float]:
     return mode.rate * (1 - mode.beta) * count, mode.rate * mode.beta * (count > 0)
 
 
-@kernel
+@section
 def _strike_at_random(state: Any, number: int) -> None:
     group = group_at(state, number)
     left, picked, common = uniform(next_bits(state, group)) * group.rate, NONE, False
@@ -400,7 +407,7 @@ def make_shock(state: Any, number: int) -> None:
 # Tests, inspections and overhauls
 
 
-@kernel
+@section
 def _keep_calendar(state: Any) -> None:
     for kind in (OccasionKind.TEST.value, OccasionKind.INSPECTION.value, OccasionKind.OVERHAUL.value):
         for number in range(state.occasion_count):
@@ -416,7 +423,7 @@ def _keep_calendar(state: Any) -> None:
                 elif kind == OccasionKind.INSPECTION:
                     _inspect(state, occasion.owner)
                 else:
-                    _send_from_stage(state, occasion.owner, 0)
+                    _send_from_stage(state, occasion.owner, np.int32(0))
         settle(state)
     _schedule_calendar(state)
 
@@ -509,7 +516,7 @@ def _dispatch(state: Any, number: int) -> None:
             _restart(state, crew.clock)
 
 
-@fragment
+@section
 def _begin_job(state: Any, crew: Any, group: Any, number: int) -> None:
     job, slot, bits = job_at(state, number), open_clock(state, crew.bank), next_job_bits(state, group)
     job.queued -= 1
@@ -527,7 +534,7 @@ def _begin_job(state: Any, crew: Any, group: Any, number: int) -> None:
     schedule(state, slot, clock.ends)
 
 
-@kernel
+@section
 def _end_absence(state: Any, number: int) -> None:
     crew = crew_at(state, number)
     if crew.queued >= crew.threshold:
@@ -700,7 +707,7 @@ def _observe_blocks(state: Any) -> None:
                 count_event(state, block.tally + tallies.BLOCK_OUTAGE)
 
 
-@kernel
+@section
 def _survey(state: Any) -> None:
     """Ask how `up` and `output` turn on each group. Surveys come as a Poisson process, so they see time averages."""
     count_event(state, tallies.SURVEYED)

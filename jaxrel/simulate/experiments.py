@@ -79,7 +79,7 @@ class LongRun:
     """
 
     def __init__(self, layout: PlantLayout, block: np.ndarray, seed: int, columns: Sequence[Column]) -> None:
-        from jaxrel.simulate.kernels import start  # only now, so that nobody else waits for it to compile
+        from jaxrel.simulate.events import begin  # only now, so that nobody else waits for it to compile
 
         self._layout, self._seed, self.columns, self.pace = layout, seed, columns, Pace(layout, block)
         self._wanted = np.array([column.tally for column in columns], int)
@@ -89,7 +89,7 @@ class LongRun:
         if tallies.SURVEYED in self._wanted:
             self._headers["survey_gap"] = _EVENTS_PER_SURVEY * len(layout.plant.group) / self.pace.event_rate
         for history, own in enumerate(self._blocks):
-            start(own.ctypes.data, np.uint64(seed), history, bool(history % 2))
+            begin(own.ctypes.data, np.uint64(seed), history, bool(history % 2))
         self.horizon, self.cut_short = 0.0, False
         self.forcing: Forcing | None = None
         self._marks: list[_Mark] = []
@@ -186,7 +186,8 @@ class LongRun:
     def _run_to(self, horizon: float, budget: float, keep_start: bool = False) -> None:
         from jaxrel.simulate.kernels import run
 
-        most, failed = int(min(budget, 2.0**62) / BATCHES), []
+        most = int(min(budget, 2.0**62) / BATCHES)
+        failed: list[int] = []
 
         def work(copies: np.ndarray | None, histories: slice) -> None:
             for history in range(histories.start, histories.stop):

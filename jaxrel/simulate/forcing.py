@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel.core.compiling import fragment, kernel
+from jaxrel.core.compiling import fragment, kernel, section
 from jaxrel.simulate import records as tallies
 from jaxrel.simulate.clocks import move_to, next_event, running_clock
 from jaxrel.simulate.events import (
@@ -110,7 +110,7 @@ def _copied(history: Any, parent: Any, address: int, weight: float) -> Any:
     return child
 
 
-@kernel
+@section
 def _forced_episode(state: Any, copies: int) -> bool:
     share, low, high = uniform(next_bits(state, state)), 0, state.cause_count - 1
     while low < high:
@@ -123,7 +123,7 @@ def _forced_episode(state: Any, copies: int) -> bool:
         child = _copied(state, state, copies, rate / (cause.chance * state.spawn_rate))
         child.stretch_module = cause.module
         _force(child, cause, rate)
-        downtime = _episode(state, copies, child, cause.module)
+        downtime = _episode(state, copies, child, np.int64(cause.module))
         cause.square += downtime**2 * cause.chance
         return downtime >= 0
     return True
@@ -168,7 +168,7 @@ def _episode(history: Any, copies: int, state: Any, number: int) -> float:
     return tally_at(history, tallies.DOWN).forced - before
 
 
-@kernel
+@section
 def _open_window(state: Any, number: int) -> None:
     """It lasts until the first work on the module ends; with none under way, until the next event on real time."""
     module, end = module_at(state, number), np.inf
@@ -194,7 +194,7 @@ def _next_service(state: Any) -> float:
     return soonest
 
 
-@kernel
+@section
 def _spawn(history: Any, state: Any, address: int, number: int) -> bool:
     """Half of the time the cause is picked by its hazard, and half of the time evenly, so that none is overlooked."""
     module, total, possible = module_at(state, number), 0.0, 0

@@ -54,7 +54,8 @@ class Formulas:
 
     def __init__(self, layout: PlantLayout) -> None:
         plant, money = layout.plant, layout.plant.economics
-        self._layout, self.prices = layout, [1.0]
+        self._layout = layout
+        self.prices: list[Number] = [1.0]
         self._dated = bool(plant.intervals())
         fixed = sum(group.upkeep * group.units for group in plant.group.values())
         fixed += sum(crew.wage * crew.size for crew in plant.crew.values())
@@ -85,7 +86,8 @@ class Formulas:
 
     def _surveyed(self, down: Form) -> dict[str, Formula]:
         """How the system turns on each group. For one that an expression does not name, that needs no survey."""
-        plant, surveys, nothing, found = self._layout.plant, _mean(tallies.SURVEYED), Formula(_scaled(ONE, 0.0)), {}
+        plant, surveys, nothing = self._layout.plant, _mean(tallies.SURVEYED), Formula(_scaled(ONE, 0.0))
+        found: dict[str, Formula] = {}
         named = set(groups_in(plant.diagram))
         producing = set() if plant.production is None else set(groups_in(plant.production))
         for name, tally in self._layout.group_tallies.items():
@@ -124,7 +126,7 @@ class Formulas:
 
     def _gauge(self, name: str, reading: Reading, time: float, whole: float) -> Formula:
         tally = tallies.DOWN if name == "availability" else self._layout.gauges[name]
-        form = (Term(Column(reading, tally, time)),)
+        form: Form = (Term(Column(reading, tally, time)),)
         share = whole == 1 and tally not in (tallies.OUTPUT, tallies.LOST_OUTPUT)
         form = _complement(form, whole) if name == "availability" else form
         return Formula(form, is_probability=share, counts_outages=tally == tallies.DOWN)

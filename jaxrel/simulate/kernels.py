@@ -8,15 +8,6 @@ from jaxrel.core.compiling import kernel
 from jaxrel.simulate.clocks import move_to, next_event, read_tally
 from jaxrel.simulate.events import ON_TIME, begin, step
 from jaxrel.simulate.memory import copy_bytes, state_at
-from jaxrel.simulate.variates import mixed
-
-
-@kernel
-def start(address: int, seed: Any, history: int, staggered: bool) -> None:
-    """Begin the history of this number in a block that holds a new plant."""
-    state = state_at(address)
-    state.salt = mixed(mixed(seed) ^ np.uint64(history))
-    begin(state, staggered)
 
 
 @kernel
@@ -46,7 +37,7 @@ def run_histories(
     state = state_at(address)
     for history in range(len(out)):
         copy_bytes(state, state_at(new), state_at(new).size)
-        start(address, seed, first + history, False)
+        begin(address, seed, first + history, np.bool_(False))
         whole = True
         for at in range(len(times)):
             whole = whole and run(address, times[at], most_events, times[at] == np.inf)

@@ -13,7 +13,7 @@ from jaxrel.core import limits
 from jaxrel.core.errors import LimitError
 from jaxrel.core.symbolic import Number, is_zero
 from jaxrel.distributions.fixed import FIXED
-from jaxrel.models.components.diagram import Arithmetic, Block, Constant, Diagram, Gate, groups_in, logic
+from jaxrel.models.components.diagram import Arithmetic, Block, Constant, Diagram, Gate, combined, groups_in, logic
 from jaxrel.models.components.plant import Group, Mode, Plant
 from jaxrel.simulate import records as tallies
 from jaxrel.simulate.records import (
@@ -137,12 +137,14 @@ class PlantLayout:
         if time is None:
             return NONE
         family = _FAMILIES.get(time.family or "", Family.PHASES)
-        shape = next((x for x in (time.shape, time.cv) if x is not None), time.phases if time.family == "erlang" else 1)
+        shape = next(
+            (x for x in (time.shape, time.cv) if x is not None), time.phases if time.family == "erlang" else None
+        )
         first = len(self._rows["real"])
         if family == Family.PHASES:
             rates = np.column_stack([time.moves, time.exits])
             self._rows["real"] += [{"value": Parameter(number)} for number in (*time.initial, *rates.flat)]
-        numbers = {"mean": Parameter(time.mean), "shape": Parameter(shape)}
+        numbers = {"mean": Parameter(time.mean), "shape": Parameter(1.0 if shape is None else shape)}
         return self._add("law", family=family, order=time.order, first=first, **numbers)
 
     def _lay_out(self) -> None:
@@ -371,8 +373,8 @@ class PlantLayout:
     def _lay_out_modules(self) -> None:
         """Terms of the top-level `and` that share a group are one module. See forcing.py."""
         joined: dict[str, set[str]] = {}
-        for _, names in self._terms:
-            merged = set(names).union(*(joined[name] for name in names if name in joined))
+        for _, named in self._terms:
+            merged = set(named).union(*(joined[name] for name in named if name in joined))
             joined |= dict.fromkeys(merged, merged)
         groups = self._rows["group"]
         for number, names in enumerate({id(names): names for names in joined.values()}.values()):
@@ -385,8 +387,8 @@ class PlantLayout:
             self._add(
                 "module", first_cause=first, causes=causes, first_group=self._listed(members), groups=len(members)
             )
-        for node, names in self._terms:
-            self._add("term", node=node, module=groups[self._numbers[names[0]]]["module"])
+        for node, named in self._terms:
+            self._add("term", node=node, module=groups[self._numbers[named[0]]]["module"])
 
     def _causes(self, number: int) -> list[tuple[CauseKind, int]]:
         group, found = self._rows["group"][number], []
@@ -422,7 +424,7 @@ class PlantLayout:
         ]
         for table, offset, rows in tables:
             for field in {field: None for row in rows for field in row}:
-                column, at = [row.get(field, 0) for row in rows], offset + table.dtype.fields[field][1]
+                column, at = [row.get(field, 0) for row in rows], offset + (table.dtype.fields or {})[field][1]
                 for place, entry in enumerate(column):
                     if isinstance(entry, Parameter):
                         self.parameters.append(entry)
@@ -447,13 +449,15 @@ def _key(name: str) -> int:
 
 def _complete_nodes(nodes: np.ndarray, index: np.ndarray) -> None:
     """Give each node the value that the constants give it while every group is at 0. Children come first."""
-    reduce = {NodeKind.SUM: np.sum, NodeKind.PRODUCT: np.prod, NodeKind.MINIMUM: np.min, NodeKind.MAXIMUM: np.max}
+    operations = {kind: name for name, kind in _OPERATIONS.items()}
     for node in nodes:
         if node["kind"] != NodeKind.LEAF:
             values = nodes["value"][index[node["first_child"] : node["first_child"] + node["children"]]]
             node["up"] = (values > 0).sum()
             gate = node["kind"] == NodeKind.AT_LEAST
-            node["value"] = node["up"] >= node["needed"] if gate else reduce[node["kind"]](values)
+            node["value"] = (
+                node["up"] >= node["needed"] if gate else combined(operations[node["kind"]], values.tolist())
+            )
 
 
 def _complete_law(law: Any) -> None:

@@ -8,11 +8,12 @@ change, so even a block that will be copied over must hold a plant to begin with
 from typing import Any
 
 from llvmlite import ir
-from numba import from_dtype, types
+from numba import extending, from_dtype, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from jaxrel.simulate.records import HEADER, SECTIONS
+
+intrinsic: Any = extending.intrinsic  # whose first argument, a context for typing, callers leave out
 
 _BYTE, _WORD = ir.IntType(8), ir.IntType(64)
 _STATE = from_dtype(HEADER)

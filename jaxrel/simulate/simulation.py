@@ -237,7 +237,7 @@ class Simulation:
     def _notes(self, unseen: list[str], short: np.ndarray) -> tuple[str, ...]:
         long_run, notes = self._experiments.get("long run"), []
         if isinstance(long_run, LongRun) and long_run.forcing:
-            notes.append("outages are rare, so failures were forced")
+            notes.append("failures were forced, to see enough outages sooner")
         elif self._tried_forcing and short.any():
             notes.append("forcing failures did not help on this plant, so there was no variance reduction")
         if short[self._sources != "long run"].any():

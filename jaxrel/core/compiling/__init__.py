@@ -29,6 +29,11 @@ def fragment(function: Callable[..., Any]) -> Any:
     return compiled(function, _nrt=False, forceinline=True)
 
 
+def section(function: Callable[..., Any]) -> Any:
+    """Part of a kernel that Numba copies into its one caller. Alone, it would be compiled with all that it calls."""
+    return compiled(function, _nrt=False, inline="always")
+
+
 class _Announcer(event.Listener):
     """Names the step while Numba compiles, which it does in one thread at a time."""
 
