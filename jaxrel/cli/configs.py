@@ -9,7 +9,9 @@ from typing import Any
 
 from jaxrel.cli.terminal import Exit, print_table, tell
 from jaxrel.config import Config, load_config
+from jaxrel.config.document.equipment import LIST_KEY
 from jaxrel.config.document.inputs import split_name
+from jaxrel.config.document.writing import toml_text
 from jaxrel.config.facts import Caution
 from jaxrel.core.errors import ConfigError, suggestion
 from jaxrel.core.expressions.evaluation import parse_assignment
@@ -68,11 +70,15 @@ def example(options: Namespace) -> Exit:
         )
     path = shipped[name]
     text, config = path.read_text("utf-8"), load_config(path)
+    keys, files = tomllib.loads(text), list(config.files)
     # Only a file that stands alone can keep its layout and all its comments.
-    if "extends" in tomllib.loads(text) or config.files or config.sweep.table:
+    if "extends" in keys or config.files or config.sweep.table:
         text = "".join(_heading(path)) + config.text()
+    elif LIST_KEY in keys:
+        files.append(str(path.parent / keys[LIST_KEY]))
+        text = text.replace(toml_text(keys[LIST_KEY]), toml_text(files[-1]))
     print(text, end="")
-    for file in (Path(name).name for name in config.files):
+    for file in (Path(name).name for name in files):
         tell(f"note: it reads the shipped {file}; for a copy of your own: jaxrel example {file} > {file}")
     return Exit.DONE
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxrel.config.document.editing import AXIS_TABLES, RANGE_KEYS, assign, flatten_axes, merge, plain
+from jaxrel.config.document.equipment import LIST_KEY, EquipmentList
 from jaxrel.config.document.fitted import data_in_grid, with_fit_written_out
 from jaxrel.config.document.inputs import Input, fetch, key_names, locate, split_name
 from jaxrel.config.document.layers import beside, read_layers
@@ -162,6 +163,8 @@ def load_config(
     if "model" in overrides:
         layers, given = [*layers, ({"model": overrides.pop("model")}, Path.cwd())], None
     model = given or find_model(next((layer["model"] for layer, _ in reversed(layers) if "model" in layer), None))
+    if equipment := _take_equipment(model, layers, overrides):
+        layers = [(equipment.layer, Path(equipment.path).parent), *layers]
     document: dict[str, Any] = {}
     for layer, folder in layers:
         layer = flattened(model, _anchored(model, layer, folder))
@@ -177,7 +180,29 @@ def load_config(
             return edited  # other overrides may mend the config; what is still wrong is reported below
         return config.with_defaults(edited, target)
 
-    return _with_study(_system(model, _overridden(model, document, overrides, with_defaults), {}))
+    changed = _overridden(model, document, overrides, with_defaults)
+    with equipment.placing_errors(changed) if equipment else contextlib.nullcontext():
+        return _with_study(_system(model, changed, {}))
+
+
+def _take_equipment(
+    model: Model, layers: list[tuple[dict[str, Any], Path]], overrides: dict[str, Any]
+) -> EquipmentList | None:
+    """Remove a plant's `groups` from the layers and the overrides, and read the list that the last of them names."""
+    if not model.plant:
+        return None
+    tables = (layer.get("variables") for layer, _ in layers)
+    variables = [name for table in tables if isinstance(table, dict) for name in table]
+    named = [(layer.pop(LIST_KEY), folder) for layer, folder in layers if LIST_KEY in layer]
+    if LIST_KEY in overrides and LIST_KEY not in variables:
+        named.append((overrides.pop(LIST_KEY), Path.cwd()))
+    if not named or named[-1][0] is None:
+        return None
+    name, folder = named[-1]
+    if not isinstance(name, str | os.PathLike):
+        hint = "; for one group, write [group.<name>]" * isinstance(name, dict)
+        raise ConfigError(f"{LIST_KEY}: must be the path of an equipment list, not {shorten(name)}{hint}")
+    return EquipmentList(beside(folder, os.fspath(name)), model.schema, variables)
 
 
 def _layers(source: Any) -> tuple[list[tuple[dict[str, Any], Path]], Model | None]:
@@ -248,6 +273,8 @@ def _overridden(
 
 def _target(model: Model, document: dict[str, Any], name: str, value: Any) -> Input:
     path, variables = split_name(name), document.get("variables", {})
+    if model.plant and path == (LIST_KEY,) and name not in variables:
+        raise ConfigError(f"{name}: the list is read as the config is loaded; give it there, or with --set")
     if path[0] not in model.shared_keys or (path[0] == "variables" and len(path) > 1) or name in variables:
         return locate(model.schema, variables, name, isinstance(value, dict))
     if path[0] in ("model", "extends"):

@@ -1,9 +1,7 @@
 """Read `[transient]`, `[sweep]` and `[optimize]`."""
 
-import logging
-import re
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import Annotated, Any
 
@@ -33,13 +31,9 @@ from jaxrel.core.expressions.evaluation import parse_condition
 from jaxrel.core.expressions.grammar import shorten
 from jaxrel.core.limits import MAX_STARTS, MAX_STRUCTURAL_VALUES, MAX_TABLE_BYTES, MAX_TIMES
 from jaxrel.formats.tables import Vocabulary, read_table
+from jaxrel.formats.tables.units import warn_of_mixed_times
 from jaxrel.formats.text import read_bytes
 
-_TIME_UNIT = re.compile(
-    r"(?:.*/ ?|.*per )?"
-    r"(?:(s|sec|seconds?)|(min|minutes?)|(h|hrs?|hours?)|(d|days?)|(weeks?)|(months?)|(a|y|yrs?|years?))",
-    re.IGNORECASE,
-)
 _one_or_more = BeforeValidator(lambda value: [value] if isinstance(value, str | int | float) else value)
 Names = Annotated[list[str], _one_or_more]
 Seed = Annotated[StrictInt, Field(ge=0, lt=2**63)]
@@ -124,14 +118,6 @@ def read_optimize(table: Any, scope: Scope) -> OptimizeSpec:
     return OptimizeSpec(objective, keys.maximize is not None, over, conditions, keys.starts, keys.seed)
 
 
-def _warn_of_mixed_times(units: Mapping[str, str], path: str) -> None:
-    """Not an error, as the config's own expressions may convert them."""
-    found = {name: _TIME_UNIT.fullmatch(unit) for name, unit in units.items()}
-    if len({time.lastindex for time in found.values() if time}) > 1:
-        stated = ", ".join(f"{name} in {units[name]}" for name, time in found.items() if time)
-        logging.getLogger("jaxrel").warning("%s: the units of time differ (%s), and nothing is converted", path, stated)
-
-
 def _takes_any_number(target: Input) -> bool:
     return bool(target.entry) or target.form in (*SCALARS, Kind.COST, Kind.SHAPE)
 
@@ -197,7 +183,7 @@ class SweepReader:
             content = read_bytes(path, MAX_TABLE_BYTES)
             lines, columns, labels, units = read_table(content, self._column_name, self.vocabulary, path)
             axes = {name: self._column(name, cells, lines, path) for name, cells in columns.items()}
-        _warn_of_mixed_times(units, path)
+        warn_of_mixed_times(units, path)
         return SweepSpec(table=axes, labels=labels, units=units)
 
     def _column(self, name: str, cells: list[Any] | np.ndarray, lines: Sequence[int], path: str) -> Axis:

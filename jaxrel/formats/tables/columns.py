@@ -13,7 +13,7 @@ from jaxrel.formats.tables.header import split_unit
 from jaxrel.formats.tables.labels import HINT, Vocabulary, is_label
 from jaxrel.formats.tables.opening import OpenTable, open_table
 
-_TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|summe)\W*", re.IGNORECASE)
+TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|summe)\W*", re.IGNORECASE)
 _PERCENT = re.compile(r"(?:in )?(?:%|per ?cent|pct)", re.IGNORECASE)
 
 
@@ -57,7 +57,7 @@ def read_table(
     numbered, cells = table.cells(optional)
     labels = _labels(table, cells, name_of, vocabulary)
     for label in labels.values():
-        if len(label) > 2 and _TOTAL.fullmatch(label[-1]):
+        if len(label) > 2 and TOTAL.fullmatch(label[-1]):
             raise ConfigError(f"{place}, line {numbered[-1]}: {shorten(label[-1])} looks like a sum; remove the row")
     if not (texts or percent or optional):
         arrays = plain_columns({name: cells[column] for column, name in names.items()})
