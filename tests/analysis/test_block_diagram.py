@@ -9,7 +9,7 @@ import pytest
 
 import jaxrel
 from jaxrel.analysis.report.block_layout import BLOCK_HEIGHT, BLOCK_WIDTH, PAGE_WIDTH, lay_out
-from jaxrel.models.components.diagram import Gate, groups_in, is_up
+from jaxrel.models.components.diagram import Gate, Resolver, groups_in, is_up, logic
 
 ODD = "<b>&$x"
 
@@ -46,6 +46,15 @@ def test_a_file_without_importance_says_so(tmp_path):
     page, blocks = report(tmp_path, measures=["availability"])
     assert "lacks the importance" in page
     assert [block[2] for block in blocks] == [None] * 5
+
+
+def test_a_named_block_is_framed_once_and_then_a_box():
+    resolver = Resolver("abc", {"train": "min(a, 2 * b)"}, {})
+    drawing = lay_out(logic(resolver.resolve("(train + c) and train", "up")))
+    assert [name for _, name in drawing.blocks] == ["a", "b", "c", "train"]
+    [((left, top), (width, height), name)] = drawing.frames
+    inside = [left < x < left + width - BLOCK_WIDTH and top < y < top + height for (x, y), _ in drawing.blocks]
+    assert (name, inside) == ("train", [True, True, False, False])
 
 
 def random_tree(rng, depth):

@@ -1,63 +1,100 @@
-"""The block diagram of a `components` plant, with each group's importance at the best design."""
+"""The block diagram of a `components` plant, and its groups in order of blame at the best design."""
 
 import math
+from collections import Counter
 from typing import Any
 
 from jaxrel.analysis.cells import printable, shortened
-from jaxrel.analysis.report.block_layout import BLOCK_HEIGHT, BLOCK_WIDTH, VOTER_WIDTH, lay_out
+from jaxrel.analysis.report.block_layout import BLOCK_HEIGHT, BLOCK_WIDTH, VOTER_WIDTH, Drawing, lay_out
 from jaxrel.analysis.report.content import Block, BlockDiagram, Chapter, ReportTable
 from jaxrel.analysis.report.field import Field
 from jaxrel.core.errors import ConfigError
-from jaxrel.models.components.diagram import Gate, groups_in, parse_diagram
+from jaxrel.models.components.diagram import Gate, Resolver, logic
 
 MAX_BLOCKS = 2000
 NAME_WIDTH = 18  # characters that fit in a block
+
+# By the measure's prefix: its name in words, and what it is.
+_SHARES = {
+    "criticality": ("criticality", "the share of the system's downtime that restoring that group alone would end"),
+    "importance": ("importance", "the share of the system's downtime in which that group is down"),
+    "loss_share": ("share of lost output", "what restoring that group alone would regain"),
+}
+
+Shares = dict[str, dict[str, float]]  # by prefix, and then by group
 
 
 def block_diagram(field: Field) -> Chapter | None:
     document = field.table.document
     if document.get("model") != "components" or not len(field.rows):
         return None
-    groups, up = document.get("group", {}), _at_best(field, "up", document.get("up"))
+    groups = document.get("group", {})
+    up, output = (_at_best(field, key, document.get(key)) for key in ("up", "output"))
+    blocks = {name: _at_best(field, f"block.{name}", text) for name, text in document.get("block", {}).items()}
     try:
-        tree = parse_diagram(up) if up else Gate(len(groups), tuple(groups))
+        resolver = Resolver(groups, blocks, dict.fromkeys(document.get("variables", {}), 1.0))  # logic needs no values
+        tree = logic(resolver.resolve(up or output, "up")) if up or output else Gate(len(groups), tuple(groups))
     except ConfigError:
         return None
-    drawn = groups_in(tree)
-    shares = {name: float(_at_best(field, f"importance.{name}", math.nan)) for name in dict.fromkeys([*drawn, *groups])}
-    voting = {name: _voting(field, name, groups.get(name, {})) for name in shares}
-    text = (
-        f"For {field.lead} ({field.describe(field.rows[0])}). A block is a group of like units, and "
-        '"2 of 3" means that it is up while 2 of its 3 units work. '
-        "The system is up while a path of blocks that are up joins the two ends."
-    )
-    compared = len(shares) > 1
-    if not compared:  # a lone group causes all downtime
-        shares = dict.fromkeys(shares, math.nan)
-    else:
-        text += " A group's importance is the share of the system's downtime in which that group is down."
-    if len(set(drawn)) < len(drawn):
-        text += " A dashed block is one group that is drawn more than once."
-    if compared and any(f"importance.{name}" not in field.table.columns for name in shares):
-        text += (
-            ' The file lacks the importance of some groups: add "importance.<group>" to the measures, and run again.'
-        )
-    ranked = sorted(shares, key=lambda name: -shares[name] if shares[name] >= 0 else math.inf)
-    cells = [["group", "units", "importance"], *([printable(n), voting[n], _percent(shares[n])] for n in ranked)]
-    tables = [ReportTable(cells, "Groups by importance", left=[0, 1], folded=len(cells) > 15)]
-    if len(drawn) > MAX_BLOCKS:
-        return Chapter("Block diagram", f"{text} Its {len(drawn):,} blocks are too many to draw.", tables=tables)
+    drawing = lay_out(tree)
+    voting = {name: _voting(field, name, keys) for name, keys in groups.items()}
+    # A lone group causes all downtime.
+    kinds = [kind for kind in _SHARES if len(groups) > 1 and (output or kind != "loss_share")]
+    every = {kind: {name: float(_at_best(field, f"{kind}.{name}", math.nan)) for name in groups} for kind in kinds}
+    shares = {kind: own for kind, own in every.items() if not all(map(math.isnan, own.values()))}
+    preferred = ("importance", "criticality") if up else ("loss_share", "importance", "criticality")
+    shown = next((kind for kind in preferred if kind in shares), None)
 
-    drawing, blocks = lay_out(tree), []
+    text = (
+        f"For {field.lead} ({field.describe(field.rows[0])}). A box is a group of like units, and "
+        '"2 of 3" means that it is up while 2 of its 3 units work. '
+        f"The system {'has some output' if output and not up else 'is up'} "
+        "while a path of boxes that are up joins the two ends."
+    )
+    if drawing.frames:
+        text += " A frame is a named block."
+    if len({name for _, name in drawing.blocks} - set(blocks)) < len(drawing.blocks):
+        text += " A dashed box is one group or block that is drawn more than once."
+    text += "".join(f" A group's {_SHARES[kind][0]} is {_SHARES[kind][1]}." for kind in shares)
+    if shown:
+        text += f" The boxes show the {_SHARES[shown][0]}."
+    for kind in kinds:
+        exists = kind != "criticality" or "grace" not in document
+        if exists and any(f"{kind}.{name}" not in field.table.columns for name in groups):
+            text += f' The file lacks the {_SHARES[kind][0]} of some groups: add "{kind}.<group>" to the measures.'
+    tables = _rankings(shares, voting)
+    if len(drawing.blocks) > MAX_BLOCKS:
+        return Chapter("Block diagram", f"{text} Its {len(drawing.blocks):,} boxes are too many to draw.", (), tables)
+    return Chapter("Block diagram", text, tables=tables, diagram=_drawn(drawing, voting, shares.get(shown or "", {})))
+
+
+def _rankings(shares: Shares, voting: dict[str, str]) -> list[ReportTable]:
+    """One table for downtime and one for lost output, each in the order of its first measure."""
+    tables = []
+    for wanted in (("criticality", "importance"), ("loss_share",)):
+        if kinds := [kind for kind in wanted if kind in shares]:
+            first = shares[kinds[0]]
+            ranked = sorted(first, key=lambda name: math.inf if math.isnan(first[name]) else -first[name])
+            rows = ([printable(n), voting[n], *(_percent(shares[kind][n]) for kind in kinds)] for n in ranked)
+            cells = [["group", "units", *(_SHARES[kind][0] for kind in kinds)], *rows]
+            tables.append(ReportTable(cells, f"Groups by {cells[0][2]}", left=[0, 1], folded=len(cells) > 15))
+    return tables
+
+
+def _drawn(drawing: Drawing, voting: dict[str, str], shares: dict[str, float]) -> BlockDiagram:
+    times = Counter(name for *_, name in (*drawing.blocks, *drawing.frames))
+    boxes = []
     for (left, top), name in drawing.blocks:
-        share = min(shares[name], 1.0) if shares[name] > 0 else 0.0
-        texts = printable(name), shortened(name, NAME_WIDTH), voting[name], _percent(shares[name])
-        blocks.append(Block(left, top, *texts, share, repeated=drawn.count(name) > 1))
+        share = shares.get(name, math.nan)
+        texts = printable(name), shortened(name, NAME_WIDTH), voting.get(name, "block"), _percent(share)
+        boxes.append(Block(left, top, *texts, min(share, 1.0) if share > 0 else 0.0, repeated=times[name] > 1))
     wires = " ".join("M" + "L".join(f"{x:g} {y:g}" for x, y in wire) for wire in drawing.wires)
+    frames = [
+        (corner, size, shortened(name, int(NAME_WIDTH * size[0] / BLOCK_WIDTH)))
+        for corner, size, name in drawing.frames
+    ]
     sizes = (drawing.width, drawing.height), (BLOCK_WIDTH, BLOCK_HEIGHT), VOTER_WIDTH
-    if all(map(math.isnan, shares.values())):
-        tables = []
-    return Chapter("Block diagram", text, tables=tables, diagram=BlockDiagram(*sizes, blocks, drawing.voters, wires))
+    return BlockDiagram(*sizes, boxes, drawing.voters, wires, frames)
 
 
 def _at_best(field: Field, column: str, otherwise: Any) -> Any:

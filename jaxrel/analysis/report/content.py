@@ -41,6 +41,7 @@ class BlockDiagram(NamedTuple):
     blocks: Sequence[Block]
     voters: Sequence[tuple[tuple[float, float], str]]
     wires: str  # a path
+    frames: Sequence[tuple[tuple[float, float], tuple[float, float], str]]  # of named blocks: corner, size and name
 
 
 class Chapter(NamedTuple):
