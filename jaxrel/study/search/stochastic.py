@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from jaxrel.core.limits import MAX_COUNT
 from jaxrel.study.search.augmented_lagrangian import PENALTY
 from jaxrel.study.search.box import Box
 from jaxrel.study.search.multistart import Method, Screen, Standing, standings_of
@@ -134,7 +135,7 @@ class StochasticSearch:
         return NoisyOptimum(verdict, values, low, high, gap, path)
 
     def _new_seed(self) -> int:
-        return int(self._random.integers(2**31))
+        return int(self._random.integers(MAX_COUNT))
 
     def _reading(self, position: np.ndarray, precision: float, seed: int | None = None) -> Reading:
         """With slopes by the coordinates of the cube."""
