@@ -99,7 +99,7 @@ def test_patterns_give_the_system_and_sets_give_their_own_groups(seed):
     def up(mask):
         return enumerated.is_up({name for bit, name in enumerate(names) if mask >> bit & 1})
 
-    chain, patterns, changes = part_chain(plant, tuple(names))
+    chain, patterns, changes, *_ = part_chain(plant, tuple(names))
     working = [gauge for mask, gauge in patterns.items() if up(mask)]
     outages = [f"{event}_rate" for (before, after), event in changes.items() if up(before) and not up(after)]
     found = solve(written_out(chain, working + outages, enumerated.intervals()))
