@@ -86,7 +86,7 @@ class LongRun:
         self._blocks = np.tile(block, (BATCHES, 1))
         self._headers, self._tallies = layout.header(self._blocks), layout.section(self._blocks, "tally")
         self._headers["discount"] = 0.0
-        if tallies.SURVEYED in self._wanted:
+        if {tallies.SURVEYED, tallies.SURVEYED_DOWN, tallies.SURVEYED_LOSS} & set(self._wanted):
             self._headers["survey_gap"] = _EVENTS_PER_SURVEY * len(layout.plant.group) / self.pace.event_rate
         for history, own in enumerate(self._blocks):
             begin(own.ctypes.data, np.uint64(seed), history, bool(history % 2))
