@@ -7,8 +7,8 @@ A unit is one of these. A job is a repair, numbered by its mode (-1 for the grou
     ("queue", job)               ("work", job, phase)
     ("lost", phase)              ("dead",)
 
-A state is the units of each group, the parts on each shelf, the phase of each outstanding order, and the clocks of shocks,
-random inspections, crews and the grace. Intervals must be whole numbers.
+A state is the units of each group, the parts on each shelf, the phase of each outstanding order, and the clocks of
+shocks, random inspections, crews and the grace. Intervals must be whole numbers.
 """
 
 import ast

@@ -8,8 +8,6 @@ import pytest
 from enumerated.plant import Enumerated, at_time, long_run, mean_time_to_failure, present_value, stopped
 from threadpoolctl import threadpool_limits
 
-import jaxrel
-
 CASES = sorted((Path(__file__).parents[2] / "cases" / "equipment").glob("*.toml"))
 TIMES = [500, 8700]
 
