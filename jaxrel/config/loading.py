@@ -181,6 +181,8 @@ def load_config(
         return config.with_defaults(edited, target)
 
     changed = _overridden(model, document, overrides, with_defaults)
+    if equipment:
+        equipment.refuse_empty_rows(changed)
     with equipment.placing_errors(changed) if equipment else contextlib.nullcontext():
         return _with_study(_system(model, changed, {}))
 

@@ -99,6 +99,12 @@ class EquipmentList:
             return _FLAGS[str(cell).lower()]
         return cell
 
+    def refuse_empty_rows(self, document: dict[str, Any]) -> None:
+        """A row that has no keys, even from the config, is a subheading or a remark."""
+        for name, row in self._rows.items():
+            if fetch(document, ("group", name)) == {}:
+                raise ConfigError(f"{self.path}, line {row.line}: {shorten(name)} has no values; remove the row")
+
     @contextlib.contextmanager
     def placing_errors(self, document: dict[str, Any]) -> Iterator[None]:
         """Give the row and the column in an error about a key, unless `document` has overridden that key."""

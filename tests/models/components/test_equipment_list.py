@@ -87,6 +87,7 @@ def test_cells_are_inputs_and_may_follow_variables(plant):
         ("name,mttf\na,5\nb,6\nTotal,11", "line 4: 'Total' looks like a sum"),
         ("name,unitz\na,5", "line 1: column 'unitz' is unknown; did you mean 'units'?"),
         ("name,mode.rate\na,5", "mode is a list, so say which one: mode[1].rate"),
+        ("name,mttf\nTrain A,\na,5", "line 2: 'Train A' has no values"),
         ("tag,mttf\na,5", "no column 'name'"),
     ],
 )
