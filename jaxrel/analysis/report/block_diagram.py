@@ -29,7 +29,8 @@ def block_diagram(field: Field) -> Chapter | None:
     if document.get("model") != "components" or not len(field.rows):
         return None
     groups = document.get("group", {})
-    up, output = (_at_best(field, key, document.get(key)) for key in ("up", "output"))
+    swept = {key: _at_best(field, key, None) for key in ("up", "output") if key in field.table.inputs}
+    up, output = (swept.get(key, document.get(key)) for key in ("up", "output"))  # `output` is also a measure
     blocks = {name: _at_best(field, f"block.{name}", text) for name, text in document.get("block", {}).items()}
     try:
         resolver = Resolver(groups, blocks, dict.fromkeys(document.get("variables", {}), 1.0))  # logic needs no values
