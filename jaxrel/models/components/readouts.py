@@ -18,6 +18,7 @@ class Readouts:
         self.gauge_names = [
             *(f"down.{group.name}" for group in rules.groups),
             *(f"busy.{name}" for name in rules.crews),
+            *(f"away.{name}" for name in rules.absences),
             *(f"stockout.{name}" for name in rules.stores),
             *[EDGE] * (plant.max_failed is not None),
         ]
@@ -26,10 +27,19 @@ class Readouts:
             self.event_costs[group.repair_event] = group.keys.per_repair
             if group.age_limit:
                 self.event_costs[group.replacement_event] = group.keys.per_replacement
+            if group.keys.inspection:
+                self.event_costs[group.service_event] = group.keys.per_service
+            if group.keys.inspection and group.inspection:  # on the calendar, the appointment has the fee
+                self.event_costs[group.inspection_event] = group.keys.inspection.per_inspection
+            if group.on_order:
+                self.event_costs[group.purchase_event] = group.keys.price
+        self.event_costs |= {one.visit_event: plant.crew[name].per_visit for name, one in rules.absences.items()}
         self.event_costs |= {store.order_event: store.keys.per_part for store in rules.stores.values()}
-        clocks = [clock for group in rules.groups for clock in (group.life, group.repair) if clock]
-        clocks += [store.lead_time for store in rules.stores.values()]
-        self.mean_times = {clock.name: clock.time.mean for clock in clocks}
+        times = {
+            f"group.{one.name}.{key}": getattr(one.keys, key) for one in rules.groups for key in ("life", "repair")
+        }
+        times |= {f"store.{name}.lead_time": store.keys.lead_time for name, store in rules.stores.items()}
+        self.mean_times = {name: time.mean for name, time in times.items() if time}
         self.purchases = sum((group.keys.price * group.keys.units for group in rules.groups), 0.0)
         upkeep = sum(group.keys.upkeep * group.keys.units for group in rules.groups)
         self.fixed_cost = upkeep + sum(plant.crew[name].wage * plant.crew[name].size for name in rules.crews)
@@ -43,6 +53,9 @@ class Readouts:
         for name, served in rules.crews.items():
             if busy := sum([group.busy(counts) for group in served]):
                 yield f"busy.{name}", busy / rules.plant.crew[name].size
+        for name, absence in rules.absences.items():
+            if absence.is_away(counts):
+                yield f"away.{name}", 1.0
         for name, store in rules.stores.items():
             if not rules.shelf(counts, store):
                 yield f"stockout.{name}", 1.0

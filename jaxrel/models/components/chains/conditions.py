@@ -1,8 +1,9 @@
 """The markings that one group can reach, found by a search of its rules.
 
-The rest of the plant acts on a group only by holding up its jobs and by leaving out some of its failures. So the group
-is explored alone, with any job that could be held up free to begin at any time or never. That finds every marking that
-it has in the plant. The search needs no phases and no rates, so like groups share one.
+The rest of the plant acts on a group only by holding up its jobs, by leaving out some of its failures, and by calling
+for it as a backup. So the group is explored alone, with any job that could be held up free to begin at any time or
+never, and a backup free to start and stop. That finds every marking that it has in the plant. The search needs no
+phases and no rates, so like groups share one.
 """
 
 from collections import Counter
@@ -29,6 +30,7 @@ class Condition(NamedTuple):
     down: bool
     busy: int
     backlog: int
+    parts_wanted: int
 
 
 _searches: dict[Hashable, Counter[Condition] | None] = {}
@@ -38,11 +40,13 @@ def conditions_of(plant: Plant, name: str) -> Counter[Condition] | None:
     """How many of a group's markings are in each condition, or None if they are too many for any chain."""
     keys = plant.group[name]
     crew = None if keys.crew is None else plant.crew[keys.crew]
-    held_up = keys.store is not None or (crew is not None and len(crew.priority) > 1)
+    several_jobs = keys.service is not None or any(mode.repair for mode in keys.mode)
+    held_up = keys.store is not None or (crew is not None and (len(crew.priority) > 1 or crew.leaves or several_jobs))
     intervals = list(map(operand, plant.intervals([name]).values()))
-    equal_intervals = tuple(map(intervals.index, intervals))
+    shocks = [mode.shock for mode in keys.mode]
+    equals = tuple(map(intervals.index, intervals)), tuple(map(shocks.index, shocks))
     surroundings = _structure(crew), held_up, plant.max_failed, limits.MAX_MACRO_STATES, limits.MAX_MOVES
-    if (kind := (_structure(keys), equal_intervals, surroundings)) not in _searches:
+    if (kind := (_structure(keys), equals, surroundings)) not in _searches:
         if len(_searches) >= _REMEMBERED:
             _searches.clear()
         _searches[kind] = found = _GroupAlone(plant, name, held_up).search()
@@ -71,11 +75,12 @@ class _GroupAlone(Rules):
     def __init__(self, plant: Plant, name: str, held_up: bool) -> None:
         super().__init__(plant, [name])
         self._group, self._held_up = self.groups[0], held_up
+        self.absences, self.backups, self.grace = {}, {}, None
 
     def dispatch(self, outcome: Outcome) -> Outcome:
         return outcome if self._held_up else super().dispatch(outcome)
 
-    def chance_of_tries(self, chance: Number, hits: int, misses: int, ends_in_miss: bool) -> Number:
+    def chance_of_starts(self, fails: Number, failed: int, started: int, filled: bool) -> Number:
         return 1.0  # even a certain failure is left out once other groups have used up `max_failed`
 
     def search(self) -> Counter[Condition] | None:
@@ -95,18 +100,20 @@ class _GroupAlone(Rules):
                 if patience < 0 or len(found) > limits.MAX_MACRO_STATES:
                     return None
         timed = [place.index for place in group.places if place.clocks]
-        readings = group.failed, group.is_down, group.busy, group.backlog
+        readings = group.failed, group.is_down, group.busy, group.backlog, group.parts_wanted
         return Counter(
             Condition._make([tuple([counts[index] for index in timed]), *(read(counts) for read in readings)])
             for counts in found
         )
 
     def _outcomes(self, counts: Marking) -> Iterator[Outcome]:
-        yield from self.wear(counts)
-        yield from self.service(counts)
+        group = self._group
+        yield from self.moves(counts, stopped=False)
         for appointment in self.appointments:
-            yield from self.attend(counts, appointment.action, [appointment.place])
-        if self._held_up and self._group.busy(counts) < self._group.repairers:
+            yield from self.attend(counts, [appointment])
+        if group.demand:
+            yield from map(self.dispatch, self.switch(Outcome(counts), group, on=not counts[group.demand.index]))
+        for job in group.jobs if self._held_up and group.busy(counts) < group.repairers else ():
             outcome = Outcome(counts)
-            if self.begin_jobs(outcome, self._group, 1):
+            if self.begin_jobs(outcome, group, job, 1):
                 yield outcome

@@ -6,25 +6,14 @@ are in each joint phase, which is an exact lumping.
 """
 
 import math
-from enum import Enum, auto
+import operator
 from functools import reduce
-from typing import TypeAlias
 
 import numpy as np
 
 from jaxrel.chain.lumping import Multisets
 from jaxrel.core.symbolic import Array, Number, Sparse, as_array
-from jaxrel.models.components.marking import Place, Strike, Trigger
-
-
-class Stay(Enum):
-    """The steps in which no token leaves a pool."""
-
-    IDLE = auto()
-    ADVANCE = auto()  # one clock changes phase
-
-
-Step: TypeAlias = Trigger | Stay  # what happens in a pool, before any newcomers join it
+from jaxrel.models.components.marking import Clock, Place
 
 
 def phases_of(place: Place) -> int:
@@ -42,45 +31,77 @@ class Pool:
         kept = [Sparse.identity(time.order) for time in times]
         dropped = [matrix.row_sums() for matrix in kept]
         advances = [_kronecker(kept, at, Sparse.of(time.moves)) for at, time in enumerate(times)]
-        self._of_one: dict[Step, Sparse] = {
-            Stay.ADVANCE: Sparse.join((order, order), advances),
-            Strike.ONE: Sparse.identity(order).row_sums(),
+        self._moves = Sparse.join((order, order), advances)
+        self._exits = {
+            clock: _kronecker(dropped, at, Sparse.of(clock.time.exits[:, None]))
+            for at, clock in enumerate(place.clocks)
         }
-        for at, clock in enumerate(place.clocks):
-            self._of_one[clock] = _kronecker(dropped, at, Sparse.of(clock.time.exits[:, None]))
-        self.advances = len(self._of_one[Stay.ADVANCE]) > 0
-        self._rates = {} if self.has_phases else {step: rates.dense()[0, 0] for step, rates in self._of_one.items()}
+        self.advances = len(self._moves) > 0
+        # A pool whose tokens bring a phase with them has no entry law, so it is held even while it is empty.
+        self.inherits = place.keeps is not None and place.keeps.time.order > 1
+        self._place, self._order = place, order
+        self._rates = {} if self.has_phases else {clock: rates.dense()[0, 0] for clock, rates in self._exits.items()}
         self._multisets = Multisets(order, place.name)
-        self._factors: dict[tuple[int, Step, int], Sparse] = {}
+        self._factors: dict[tuple[int, Clock | None, int, int], Sparse] = {}
+        self._advances: dict[int, Sparse] = {}
+        self._handed: dict[int, list[Sparse]] = {}
+        self._received: dict[int, list[Sparse]] = {}
         self._laws: dict[int, Array] = {}
 
     def law(self, size: int) -> Array:
         """The distribution of `size` tokens that have all just entered."""
         if size not in self._laws:
-            self._laws[size] = as_array(self.factor(0, Stay.IDLE, size).dense()[0])
+            self._laws[size] = as_array(self.factor(0, None, 0, size).dense()[0])
         return self._laws[size]
 
-    def rate(self, size: int, step: Step) -> Number:
+    def rate(self, size: int, trigger: Clock) -> Number:
         """What stands for `factor` in a pool without phases."""
-        return size * self._rates[step] if step in self._rates else 1.0
+        return size * self._rates[trigger]
 
-    def factor(self, size: int, step: Step, newcomers: int) -> Sparse:
-        """The move of `size` tokens in which `step` happens and then some newcomers join."""
-        if (size, step, 0) not in self._factors:
-            self._factors[size, step, 0] = self._alone(size, step)
-        if (size, step, newcomers) not in self._factors:
-            left = size if isinstance(step, Stay) else 0 if step is Strike.ALL else size - 1
+    def advance(self, size: int) -> Sparse:
+        """The move in which one clock changes phase."""
+        if size not in self._advances:
+            self._advances[size] = self._multisets.any_one(size, self._moves, stays=True)
+        return self._advances[size]
+
+    def factor(self, size: int, trigger: Clock | None, kept: int, newcomers: int) -> Sparse:
+        """The move of `size` tokens: one leaves by `trigger`, others at random until `kept` are left, and some join."""
+        if (size, trigger, kept, newcomers) not in self._factors:
+            if (size, trigger, kept, 0) not in self._factors:
+                self._factors[size, trigger, kept, 0] = self._thinned(size, trigger, kept)
             for joined in range(newcomers):
-                if (size, step, joined + 1) not in self._factors:
-                    grown = self._multisets.joined(self._factors[size, step, joined], left + joined, self._initial)
-                    self._factors[size, step, joined + 1] = grown
-        return self._factors[size, step, newcomers]
+                if (size, trigger, kept, joined + 1) not in self._factors:
+                    smaller = self._factors[size, trigger, kept, joined]
+                    grown = self._multisets.joined(smaller, kept + joined, self._initial)
+                    self._factors[size, trigger, kept, joined + 1] = grown
+        return self._factors[size, trigger, kept, newcomers]
 
-    def _alone(self, size: int, step: Step) -> Sparse:
-        if step in self._of_one:
-            return self._multisets.any_one(size, self._of_one[step], stays=step is Stay.ADVANCE)
-        kept = Sparse.identity(self._multisets.count(size))
-        return kept if step is Stay.IDLE else kept.row_sums()
+    def handed_on(self, size: int) -> list[Sparse]:
+        """For each phase of the second clock, the move in which the first clock of a token in that phase ends."""
+        if size not in self._handed:
+            first, second = (clock.time for clock in self._place.clocks)
+            ends = [Sparse.of(np.kron(first.exits, phase)[:, None]) for phase in np.eye(second.order)]
+            self._handed[size] = [self._multisets.any_one(size, one, stays=False) for one in ends]
+        return self._handed[size]
+
+    def received(self, size: int) -> list[Sparse]:
+        """For each phase of the second clock, the move in which a token joins that is in that phase already."""
+        if size not in self._received:
+            first, second = (clock.time for clock in self._place.clocks)
+            laws = [np.kron(first.initial, phase) for phase in np.eye(second.order)]
+            self._received[size] = [self._multisets.joined(self.factor(size, None, size, 0), size, law) for law in laws]
+        return self._received[size]
+
+    def _thinned(self, size: int, trigger: Clock | None, kept: int) -> Sparse:
+        multisets = self._multisets
+        steps = [multisets.any_one(size, self._exits[trigger], stays=False)] if trigger else []
+        if kept:
+            anyone = Sparse.identity(self._order).row_sums()
+            steps += [
+                multisets.any_one(n, anyone.scaled(1 / n), stays=False) for n in range(size - len(steps), kept, -1)
+            ]
+        move = reduce(operator.matmul, steps) if steps else Sparse.identity(multisets.count(size))
+        return move if kept else move.row_sums()
 
 
 def _kronecker(others: list[Sparse], at: int, own: Sparse) -> Sparse:

@@ -3,6 +3,7 @@
 `conditions` finds the markings of each group alone. One with n tokens in a place whose clocks have m joint phases
 stands for C(n + m - 1, n) states, the multisets of those phases. The groups' counts are then convolved, keeping track
 of just what couples them: repairers at work, parts awaited, units failed, and groups that have stopped the plant.
+The clocks of shocks and of the grace multiply the result.
 """
 
 import math
@@ -15,10 +16,11 @@ from jaxrel.core import limits
 from jaxrel.core.errors import LimitError
 from jaxrel.models.components.chains.conditions import conditions_of
 from jaxrel.models.components.chains.pools import phases_of
-from jaxrel.models.components.diagram import Diagram
+from jaxrel.models.components.diagram import Block, Diagram, Gate
 from jaxrel.models.components.marking import Place, Places
+from jaxrel.models.components.places import Absence, GroupPlaces, StorePlaces, users_of
 from jaxrel.models.components.plant import Group, Plant
-from jaxrel.models.components.rules import GroupRules, StoreRules, users_of
+from jaxrel.models.components.rules import Rules
 from jaxrel.models.components.sharing import independent_sets, sharing_sets
 
 __all__ = ["count_states", "independent_sets", "pool_orders", "require_buildable"]
@@ -71,12 +73,8 @@ def require_buildable(config: Plant, groups: Sequence[str], *, until_failure: bo
 
 def pool_orders(config: Plant, groups: Sequence[str]) -> list[int]:
     """The most phases that each of these groups' pools can have at once; of a crew's pools, only the largest."""
-    places, orders, by_crew = Places(), [], Counter[str]()
-    for name in groups:
-        GroupRules(config, name, places)
-    for name, users in users_of(config, "store", groups).items():
-        StoreRules(config, name, users, places)
-    for place in places:
+    orders, by_crew = [], Counter[str]()
+    for place in Rules(config, groups).places:
         order = _multisets(phases_of(place), place.most)
         if place.crew is not None:
             by_crew[place.crew] = max(by_crew[place.crew], order)
@@ -91,7 +89,7 @@ class _Tally(NamedTuple):
     failed: int = 0  # units, if `max_failed` limits them
     fatal: int = 0  # groups that are down and alone take the system down, if nothing fails after that
     crews: frozenset[tuple[str, tuple[int, bool]]] = frozenset()  # repairers at work, and whether a unit awaits one
-    stores: frozenset[tuple[str, int]] = frozenset()  # queued units
+    stores: frozenset[tuple[str, int]] = frozenset()  # queued repairs
 
 
 class _Share(NamedTuple):
@@ -100,7 +98,8 @@ class _Share(NamedTuple):
     failed: int
     fatal: bool
     busy: int
-    queued: int
+    ready: bool  # whether a job that needs no part awaits its crew
+    parts_wanted: int
 
 
 class _Census:
@@ -109,14 +108,24 @@ class _Census:
     def __init__(self, plant: Plant, groups: Sequence[str], until_failure: bool, phases: bool) -> None:
         self.plant, self.until_failure, self.phases = plant, until_failure, phases
         names = [name for joined in sharing_sets(plant, groups) for name in joined]
-        self.groups = [GroupRules(plant, name, Places()) for name in names]
+        self.groups = [GroupPlaces(plant, name, Places()) for name in names]
         self.crews = users_of(plant, "crew", names)
         self.stores = {
-            name: StoreRules(plant, name, users, Places()) for name, users in users_of(plant, "store", names).items()
+            name: StorePlaces(plant, name, users, Places()) for name, users in users_of(plant, "store", names).items()
         }
-        self.fatal = _single_points_of_failure(plant.diagram) if plant.stop_when_down or until_failure else set()
+        self.absences = {name: Absence(plant, name, Places()) for name in self.crews if plant.crew[name].leaves}
+        shocks = [plant.shock[name].time.order if phases else 1 for name in users_of(plant, "shock", names)]
+        grace = 1 if plant.grace is None else (plant.grace.order if phases else 1) + (not until_failure)
+        self.clocks = math.prod(shocks) * grace
+        # Otherwise several groups can go down at once, or while the plant is stopped.
+        one_by_one = not shocks and not any(group.service or group.demand for group in self.groups)
+        ends = plant.grace is None and (until_failure or (plant.stop_when_down and one_by_one))
+        self.fatal = _single_points_of_failure(plant.diagram, {}) if ends else set()
 
     def total(self) -> int:
+        return self._of_groups() * self.clocks + self.until_failure
+
+    def _of_groups(self) -> int:
         all_shares = list(map(self._shares, self.groups))
         hopeless = _HOPELESS * (limits.MAX_STATES if self.phases else limits.MAX_MACRO_STATES)
         least, tallies, steps = self._at_least(all_shares), Counter({_Tally(): 1}), 0
@@ -130,7 +139,7 @@ class _Census:
                 tallies = self._without_crew(tallies, keys.crew)
             if keys.store is not None and self.stores[keys.store].users[-1] == group.name:
                 tallies = self._without_store(tallies, keys.store)
-        return tallies.total() + self.until_failure
+        return tallies.total()
 
     def _at_least(self, all_shares: list[Counter[_Share] | None]) -> int:
         """A rough lower bound: without `max_failed`, any set of the groups can have a failure that is not fatal."""
@@ -142,16 +151,16 @@ class _Census:
     def _order(self, place: Place) -> int:
         return phases_of(place) if self.phases else 1
 
-    def _shares(self, group: GroupRules) -> Counter[_Share] | None:
+    def _shares(self, group: GroupPlaces) -> Counter[_Share] | None:
         """A group's states by what they add to a tally, or None if they are too many to list."""
         if (conditions := conditions_of(self.plant, group.name)) is None:
             return None
         orders = [self._order(place) for place in group.places if place.clocks]
         has_crew, has_store = group.keys.crew is not None, group.keys.store is not None
         limited, fatal, shares = self.plant.max_failed is not None, group.name in self.fatal, Counter[_Share]()
-        for (timed, failed, down, busy, backlog), markings in conditions.items():
-            queued = backlog if has_store else int(has_crew and backlog > 0)
-            share = _Share(failed * limited, fatal and down, busy * has_crew, queued)
+        for (timed, failed, down, busy, backlog, repairs), markings in conditions.items():
+            wanted = repairs * has_store
+            share = _Share(failed * limited, fatal and down, busy * has_crew, has_crew and backlog > wanted, wanted)
             shares[share] += markings * math.prod(map(_multisets, orders, timed))
         return shares
 
@@ -164,7 +173,7 @@ class _Census:
 
     def _extended(self, tally: _Tally, group: Group, shares: Counter[_Share]) -> Iterator[tuple[_Tally, int]]:
         most_failed, most_fatal = self.plant.max_failed or 0, 0 if self.until_failure else 1
-        for (failed, fatal, busy, queued), ways in shares.items():
+        for (failed, fatal, busy, ready, queued), ways in shares.items():
             if tally.failed + failed > most_failed or tally.fatal + fatal > most_fatal:
                 continue
             crews, stores = dict(tally.crews), dict(tally.stores)
@@ -172,20 +181,24 @@ class _Census:
                 at_work, awaited = crews.get(group.crew, (0, False))
                 if at_work + busy > self.plant.crew[group.crew].size:
                     continue
-                crews[group.crew] = at_work + busy, awaited or (queued > 0 and group.store is None)
+                crews[group.crew] = at_work + busy, awaited or ready
             if group.store is not None:
                 stores[group.store] = stores.get(group.store, 0) + queued
             resources = frozenset(crews.items()), frozenset(stores.items())
             yield _Tally(tally.failed + failed, tally.fatal + fatal, *resources), ways
 
     def _without_crew(self, tallies: Counter[_Tally], name: str) -> Counter[_Tally]:
-        """Close a crew's account: nobody is idle while a unit that needs no part is queued."""
-        closed = Counter[_Tally]()
+        """Close a crew's account: nobody who is there is idle while a unit that needs no part is queued."""
+        closed, absence = Counter[_Tally](), self.absences.get(name)
+        waits_for_parts = any(self.plant.group[user].store is not None for user in self.crews[name])
         for tally, count in tallies.items():
             crews = dict(tally.crews)
             at_work, awaited = crews.pop(name)
-            if not awaited or at_work == self.plant.crew[name].size:
-                closed[tally._replace(crews=frozenset(crews.items()))] += count
+            ways = int(not awaited or at_work == self.plant.crew[name].size)
+            if absence and not at_work:
+                ways = ways * waits_for_parts + max(map(self._order, absence.places))
+            if ways:
+                closed[tally._replace(crews=frozenset(crews.items()))] += count * ways
         return closed
 
     def _without_store(self, tallies: Counter[_Tally], name: str) -> Counter[_Tally]:
@@ -204,19 +217,29 @@ class _Census:
     def _coarse(self, all_shares: list[Counter[_Share] | None]) -> int:
         """The product of the counts of each group and each store, whatever the others do."""
         counts = [
-            # In a group that was not explored, any unit may be in any phase of any place.
-            _multisets(sum(map(self._order, group.places)), group.keys.units) if shares is None else shares.total()
+            self._unexplored(group) if shares is None else shares.total()
             for group, shares in zip(self.groups, all_shares, strict=True)
         ]
         counts += [_multisets(self._order(store.on_order) + 1, store.on_order.most) for store in self.stores.values()]
-        return math.prod(counts) + self.until_failure
+        counts += [1 + max(map(self._order, absence.places)) for absence in self.absences.values()]
+        return math.prod(counts)
+
+    def _unexplored(self, group: GroupPlaces) -> int:
+        """Any unit may be in any phase of any place."""
+        others = (self._order(group.inspection) if group.inspection else 1) * (2 if group.demand else 1)
+        return _multisets(sum(map(self._order, group.unit_places)), group.keys.units) * others
 
 
-def _single_points_of_failure(diagram: Diagram) -> set[str]:
-    """The groups that alone take the system down."""
+def _single_points_of_failure(diagram: Diagram, known: dict[Block, set[str]]) -> set[str]:
+    """The groups that alone take the system down. `known` remembers its blocks."""
     if isinstance(diagram, str):
         return {diagram}
-    inputs_lost = Counter(name for block in diagram.inputs for name in _single_points_of_failure(block))
+    if isinstance(diagram, Block):
+        if diagram not in known:
+            known[diagram] = _single_points_of_failure(diagram.body, known)
+        return known[diagram]
+    assert isinstance(diagram, Gate)
+    inputs_lost = Counter(name for block in diagram.inputs for name in _single_points_of_failure(block, known))
     return {name for name, lost in inputs_lost.items() if len(diagram.inputs) - lost < diagram.needed}
 
 
@@ -241,4 +264,6 @@ def _advice(plant: Plant, groups: Sequence[str], many_phases: bool, many_counts:
         advice.append("give groups crews and stores of their own")
     elif groups[1:] and plant.stop_when_down:
         advice.append("drop stop_when_down")
+    elif groups[1:] and plant.grace:
+        advice.append("drop grace")
     return [*advice, "use fewer units"]
