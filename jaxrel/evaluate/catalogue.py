@@ -154,7 +154,7 @@ class Catalogue:
         self._first_failure: tuple[str, ...] = ()  # the measures that need a joint chain only up to its first failure
         self.left_out: tuple[str, ...] = ()  # of `stationary` and `transient`, since that chain is large
         if composition:
-            first_failure = self._first_failure = FIRST_FAILURE, *(() if composition.diagram.series else SURVIVAL)
+            first_failure = self._first_failure = FIRST_FAILURE, *(() if composition.system.series else SURVIVAL)
             if composition.joint.states(until_failure=True) > UNASKED_STATES:
                 self.left_out = first_failure
                 self.stationary = tuple(name for name in self.stationary if name not in first_failure)

@@ -7,20 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrel.chain.builder import REWARD, Chain
-from jaxrel.chain.independent.diagram import Formula, diagram_of
+from jaxrel.chain.independent.formula import LEAVES, below
+from jaxrel.chain.independent.system import Expressions, Readings, System
 from jaxrel.chain.matrices import gauge_values
 from jaxrel.chain.outline import Outline
-from jaxrel.core.symbolic import Number
-
-OUTAGE = "outage"
+from jaxrel.core.symbolic import Number, is_zero
 
 
 class Part(NamedTuple):
     """A chain in continuous time, with gauges, events and money of its own.
 
-    `patterns` has the gauge of each mask of blocks that can be down, and `changes` the event of each move from one
-    mask to another that takes a further block down. No jump on an occasion may do that. `levels` has the gauge of
-    each combination of the blocks' values, in which a block that is down has the number 0.
+    `patterns` has the gauge of each mask of blocks that can be down, and `changes` the event of each move or jump from
+    one mask to another that takes a further block down. `levels` has the gauge of each combination of the blocks'
+    values, first that of the new part. A block that is down has the number 0.
     """
 
     chain: Chain
@@ -33,7 +32,20 @@ class Part(NamedTuple):
         """Which of the chain's gauges and events, by place, each pattern and change is."""
         gauges, events = list(self.chain.gauges), self.chain.events
         patterns = [(mask, gauges.index(name)) for mask, name in self.patterns.items()]
-        return *patterns, *((change, events.index(name)) for change, name in self.changes.items())
+        changes = [(change, events.index(name)) for change, name in self.changes.items()]
+        return *patterns, *changes, *map(gauges.index, self.levels.values())
+
+    @property
+    def readings(self) -> list[str]:
+        """The measures that the system's are made of, in the order of `Readings`."""
+        patterns = [self.patterns[mask] for mask in sorted(self.patterns)]
+        return [*patterns, *(f"{event}_rate" for event in self.changes.values()), *self.levels.values()]
+
+    @property
+    def falls_on_occasions(self) -> bool:
+        """Whether a jump of its calendar can take a block down."""
+        jumps = (jump for occasion in self.chain.occasions.values() for jump in occasion.jumps)
+        return not {event for jump in jumps for event, _ in jump.events}.isdisjoint(self.changes.values())
 
 
 class Joint(NamedTuple):
@@ -48,52 +60,52 @@ class Joint(NamedTuple):
 
 
 class Composition:
-    """Independent parts, and the formula that says when the system is up.
+    """Independent parts, and the expressions that make a system of them.
 
     `outline` has the names of all measures and all occasions, and a model
     may `derive` more on it. A name that several parts have stands for their sum.
 
     Args:
-        parts: in the order of the diagram's levels.
-        up: a formula of the parts' blocks.
+        parts: the chains.
+        expressions: of the parts' blocks.
         joint: how to build the joint chain.
-        earnings: money per time while the system is up, and while it is down.
-        while_down: further gauges, each 1 while the system is down and a part has one of these masks.
+        earnings: money per time, for each unit of some of the system's gauges.
     """
 
     def __init__(
-        self,
-        parts: Sequence[Part],
-        up: Formula,
-        joint: Joint,
-        earnings: tuple[Number, Number],
-        while_down: Mapping[str, tuple[int, Sequence[int]]],
+        self, parts: Sequence[Part], expressions: Expressions, joint: Joint, earnings: Mapping[str, Number]
     ) -> None:
-        self.parts, self.joint, self.earnings = parts, joint, earnings
-        masks = tuple(tuple(sorted(part.patterns)) for part in parts)
-        self.diagram = diagram_of(up, masks, tuple(tuple(part.changes) for part in parts))
-        self.patterns = [[part.patterns[mask] for mask in own] for part, own in zip(parts, masks, strict=True)]
-        self.changes = [[f"{event}_rate" for event in part.changes.values()] for part in parts]
-        self.while_down = {name: (at, list(map(masks[at].index, own))) for name, (at, own) in while_down.items()}
+        self.parts, self.joint = parts, joint
+        self.earnings = {gauge: money for gauge, money in earnings.items() if not is_zero(money)}
+        self.system = System(expressions, [Readings(sorted(p.patterns), [*p.changes], [*p.levels]) for p in parts])
         self.outline = self._outline()
-        for part, sound in zip(parts, self.diagram.series or (), strict=False):
+        for part, sound in zip(parts, self.system.series or (), strict=False):
             gauges = part.chain.gauges
             gauges["availability"] = [term for mask in sound for term in gauges[part.patterns[mask]]]
+        # Several parts may jump at one instant, so an outage there is no sum over the changes of one at a time.
+        falling, terms = {at for at, part in enumerate(parts) if part.falls_on_occasions}, expressions.terms
+        self.joint_events = [
+            event
+            for event, root in (self.system.outages if falling else {}).items()
+            if any(terms[at].operation in LEAVES and terms[at].parameter[0] in falling for at in below(terms, root))
+        ]
 
     def gauge_values(self, name: str) -> np.ndarray | None:
         """As `matrices.gauge_values`, for the system's own gauges and those that only one part has."""
-        if name == "availability":
+        if name == "availability" or (name in self.system.means and name.startswith("down.")):
             return np.ones(1)
         owners = [part.chain for part in self.parts if name in part.chain.gauges]
         return gauge_values(owners[0], name) if len(owners) == 1 else None
 
     def _outline(self) -> Outline:
-        gauges, events = dict.fromkeys(["availability"]), dict.fromkeys([OUTAGE])
+        events = dict.fromkeys(self.system.outages)
+        others = {"unavailability", *(f"{event}_rate" for event in events)}
+        gauges = dict.fromkeys(name for name in (*self.system.means, *self.system.others) if name not in others)
         for chain, patterns, changes, levels in self.parts:
             hidden = {*patterns.values(), *levels.values(), REWARD}
             gauges |= dict.fromkeys(name for name in chain.gauges if name not in hidden)
             events |= dict.fromkeys(name for name in chain.events if name not in changes.values())
-        outline = Outline(events=events, gauges=[*gauges, *self.while_down])
+        outline = Outline(events=events, gauges=gauges)
         for index, part in enumerate(self.parts):
             outline.mean_times |= part.chain.mean_times
             outline.initial_cost += part.chain.initial_cost

@@ -1,148 +1,223 @@
-"""The structure function of a coherent system, as an ordered multi-valued decision diagram.
+"""A formula of independent parts as reduced, ordered decision diagrams, one for each of its modules.
 
-The system has independent *parts*, each with one or more blocks of the reliability block diagram. A part's *pattern* is
-the bit mask of its blocks that are down. The diagram has a level for each part, and is built by Shannon expansion: a
-node is what remains of the function once the patterns above it are known, and has a child for each pattern of its own
-part (Bryant, IEEE Transactions on Computers 35, 1986). The chance of a node is the mean of its children's.
-
-Importances and the frequency of outages need P(f is up and g is down) for two nodes f and g. As a difference of two
-probabilities that would lose its digits. So the same recursion runs on *pairs* of nodes, and only ever adds.
+A diagram has a level for each *variable*: a part, or a module within. A node has a child for each *outcome* of its
+variable, and the terminals are the module's own outcomes, which are its distinct values. Diagrams are combined by
+Bryant's "apply" (IEEE Transactions on Computers 35, 1986). Their size depends on the order, so several are tried.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from functools import cache, lru_cache
-from typing import NamedTuple
+from functools import lru_cache
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxrel.chain.independent.formula import DOWN, LEAVES, UP, Term, Values
+from jaxrel.chain.independent.modules import Modules
 from jaxrel.core import limits
 from jaxrel.core.errors import LimitError
+from jaxrel.core.symbolic import Number, is_zero
 
-DOWN, UP = 0, 1  # the first two nodes of every level
-IMPOSSIBLE, CERTAIN = 0, 1  # the first two pairs of every level
+Outcome: TypeAlias = tuple[Number, ...]  # of a part: the value of each of its blocks
 
-
-class BlockUp(NamedTuple):
-    """True while this bit of a part's pattern is clear."""
-
-    part: int
-    bit: int
-
-
-class AtLeast(NamedTuple):
-    """True while `needed` of the terms are."""
-
-    needed: int
-    terms: tuple[BlockUp | AtLeast, ...]
+_GOOD_ENOUGH = 5_000  # branches, below which no other order is tried
+_TRIAL = 100_000  # branches that each order may take, before the one that got furthest goes on alone
+_FALSE, _TRUE = ~DOWN, ~UP  # while a diagram is built, a terminal is ~ the place of its value
+_ABSORBING = {"and": _FALSE, "or": _TRUE, "product": _FALSE, "min": _FALSE}
+_NEUTRAL = {"and": _TRUE, "or": _FALSE, "product": _TRUE, "sum": _FALSE, "max": _FALSE}
 
 
-Formula = BlockUp | AtLeast | bool
+class Module(NamedTuple):
+    """Nodes are numbered level by level from the root, which is 0. The terminals are a last level."""
+
+    variables: list[int]  # by level: a part, or ~ the place of an earlier module
+    children: list[np.ndarray]  # by level, node and outcome
+    starts: np.ndarray  # the first node of each level, and then their count
+    values: list[Number]  # of the terminals
+
+    def level_of(self, nodes: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.starts, nodes, "right") - 1
 
 
-class Diagram(NamedTuple):
-    """Tables by level, padded with zeros. A pattern is known by its place in its part's list, where 0 is all up.
-
-    Each *contrast* names a pair of the next level. They are, for each pattern, the system being down with it; for
-    each pattern, being down with it but up with pattern 0; and for each change, being up before it and down after.
-    """
-
-    root: int
-    children: np.ndarray  # by level, node and pattern: a node of the next level
-    pairs: np.ndarray  # by level, pair and pattern: a pair of the next level
-    contrasts: np.ndarray  # by level, node and contrast
-    up_and_down: tuple[int, int]  # the first level's pairs for the system
-    series: tuple[tuple[int, ...], ...] | None  # if the system is up just while each part is: the patterns in which
+class TooLargeError(LimitError):
+    def __init__(self, place: str) -> None:
+        super().__init__(
+            f"{place}: its decision diagram has more than {limits.MAX_DIAGRAM_BRANCHES:,} branches, which is the "
+            'limit; name fewer groups twice, or use fewer distinct capacities; solver = "simulation" works at any size'
+        )
 
 
 @lru_cache(maxsize=16)
 def diagram_of(
-    formula: Formula, patterns: tuple[tuple[int, ...], ...], changes: tuple[tuple[tuple[int, int], ...], ...]
-) -> Diagram:
-    """For each part, `patterns` has its masks, and `changes` the masks before and after each of its moves."""
-    root, levels = _nodes(formula, patterns)
-    known = {(DOWN, DOWN): IMPOSSIBLE, (UP, DOWN): CERTAIN}
-    system = _pair(known, root, DOWN), _pair(known, UP, root)
-    most, pairs, contrasts = max(map(len, patterns)), [], []
-    for children, masks, moves in zip(levels, patterns, changes, strict=True):
-        above, known = known, {(DOWN, DOWN): IMPOSSIBLE, (UP, DOWN): CERTAIN}
-        pairs.append([[_pair(known, *two) for two in zip(children[a], children[b], strict=True)] for a, b in above])
-        padding, places = [IMPOSSIBLE] * (most - len(masks)), [tuple(map(masks.index, move)) for move in moves]
-        contrasts.append(
-            [
-                [
-                    *(_pair(known, UP, child) for child in row),
-                    *padding,
-                    *(_pair(known, row[0], child) for child in row),
-                    *padding,
-                    *(_pair(known, row[before], row[after]) for before, after in places),
-                ]
-                for row in children
-            ]
-        )
-        _require_room(len(levels) * len(known) * most)
-    return Diagram(root, _padded(levels), _padded(pairs), _padded(contrasts), system, _series(root, levels, patterns))
+    terms: tuple[Term, ...], root: int, outcomes: tuple[tuple[Outcome, ...], ...], place: str
+) -> list[Module]:
+    """The modules of a term, with the whole last. `outcomes` are by part, and `place` is for the error."""
+    formula, values, room = Modules(terms, root), Values(), limits.MAX_DIAGRAM_BRANCHES
+    modules: list[Module] = []
+    inner: dict[int, tuple[int, list[int]]] = {}
+
+    def read(leaf: int) -> tuple[int, list[int]]:
+        """Its variable, and its value at each outcome of that."""
+        if leaf in inner:
+            return inner[leaf]
+        operation, _, (part, block) = formula.terms[leaf]
+        own = [outcome[block] for outcome in outcomes[part]]
+        return part, [int(not is_zero(x)) if operation == "up" else values.place(x) for x in own]
+
+    for module in formula.roots:
+        best = None
+        for order in formula.orders(module):
+            attempt = _Builder(formula, module, {leaf: read(leaf) for leaf in order}, values)
+            attempt.run(best.branches if best and not best.pending else min(_TRIAL, room))
+            if not best or (len(attempt.pending), attempt.branches) < (len(best.pending), best.branches):
+                best = attempt
+            if len(order) < 3 or (not best.pending and best.branches < _GOOD_ENOUGH):
+                break
+        assert best
+        best.run(room)
+        if best.pending:
+            raise TooLargeError(place)
+        room -= best.branches
+        built, own_values = best.finished()
+        inner[module] = ~len(modules), own_values
+        modules.append(built)
+    return modules
 
 
-def _nodes(formula: Formula, patterns: Sequence[Sequence[int]]) -> tuple[int, list[list[list[int]]]]:
-    """The root, and each level's children. A node is what is left of the formula once the parts above are known."""
-    known: dict[Formula, int] = {False: DOWN, True: UP}
-    root, levels, most = known.setdefault(formula, len(known)), [], max(map(len, patterns))
-    for part, masks in enumerate(patterns):
-        above, known = known, {False: DOWN, True: UP}
-        columns = [[known.setdefault(rest, len(known)) for rest in _given(above, part, mask)] for mask in masks]
-        levels.append([list(row) for row in zip(*columns, strict=True)])
-        _require_room(len(patterns) * len(known) * most)
-    return root, levels
+class _NoRoomError(Exception):
+    pass
 
 
-def _given(formulas: dict[Formula, int], part: int, mask: int) -> list[Formula]:
-    """The cofactors: what remains of each formula once this part has this pattern."""
+class _Builder:
+    """The diagram of one module, with its variables in the order of `leaves`. `pending` has the terms yet to come."""
 
-    @cache
-    def rest(formula: Formula) -> Formula:
-        if isinstance(formula, bool):
-            return formula
-        if isinstance(formula, BlockUp):
-            return not mask >> formula.bit & 1 if formula.part == part else formula
-        terms = list(map(rest, formula.terms))
-        needed, undecided = formula.needed - terms.count(True), tuple(t for t in terms if not isinstance(t, bool))
-        if not 0 < needed <= len(undecided):
-            return needed <= 0
-        return undecided[0] if len(undecided) == 1 else AtLeast(needed, undecided)
+    def __init__(self, formula: Modules, root: int, leaves: dict[int, tuple[int, list[int]]], values: Values) -> None:
+        self._terms, self._root, self._values, self.branches, self._room = formula.terms, root, values, 0, 0
+        self._levels: list[int] = []
+        self._children: list[tuple[int, ...]] = []
+        self._unique: dict[tuple[int, tuple[int, ...]], int] = {}
+        self._results: dict[str, dict[tuple[int, int], int]] = {}
+        self._widths = {variable: len(own) for variable, own in leaves.values()}
+        level = {variable: index for index, variable in enumerate(self._widths)}
+        self._done = {leaf: self._node(level[one], tuple(~x for x in own)) for leaf, (one, own) in leaves.items()}
+        needed: dict[int, None] = {}
 
-    return list(map(rest, formulas))
+        def visit(place: int) -> None:
+            if place not in needed and place not in leaves:
+                assert self._terms[place].operation not in LEAVES
+                for one in self._terms[place].inputs:
+                    visit(one)
+                needed[place] = None
 
+        visit(root)
+        self.pending = list(needed)[::-1]
 
-def _pair(known: dict[tuple[int, int], int], up: int, down: int) -> int:
-    """The number of the event that the node `up` is up while the node `down` is down."""
-    return IMPOSSIBLE if up in (down, DOWN) or down == UP else known.setdefault((up, down), len(known))
+    def run(self, room: int) -> None:
+        """Go on until the diagram is whole, or has taken so many branches."""
+        self._room = room
+        try:
+            while self.pending:
+                self._done[self.pending[-1]] = self._build(self._terms[self.pending[-1]])
+                self.pending.pop()
+        except _NoRoomError:
+            pass
 
+    def finished(self) -> tuple[Module, list[int]]:
+        """The nodes that the root reaches, and the places of the terminals' values."""
+        found, pending = {self._done[self._root]}, [self._done[self._root]]
+        while pending:
+            if (node := pending.pop()) >= 0:
+                new = set(self._children[node]) - found
+                found |= new
+                pending += new
+        levels: list[list[int]] = [[] for _ in range(len(self._widths) + 1)]
+        for node in sorted(found, reverse=True):
+            levels[self._level(node)].append(node)
+        number = {node: index for index, node in enumerate(node for level in levels for node in level)}
+        children = [
+            np.array([number[child] for node in level for child in self._children[node]], int).reshape(-1, width)
+            for level, width in zip(levels, self._widths.values(), strict=False)
+        ]
+        starts, own = np.cumsum([0, *map(len, levels)]), [~node for node in levels[-1]]
+        return Module(list(self._widths), children, starts, [self._values.numbers[x] for x in own]), own
 
-def _series(
-    node: int, levels: list[list[list[int]]], patterns: Sequence[Sequence[int]]
-) -> tuple[tuple[int, ...], ...] | None:
-    found = []
-    for children, masks in zip(levels, patterns, strict=True):
-        row = children[node]
-        if len(set(row) - {DOWN}) != 1:
-            return None
-        found.append(tuple(mask for mask, child in zip(masks, row, strict=True) if child != DOWN))
-        node = max(row)
-    return tuple(found)
+    def _level(self, node: int) -> int:
+        return self._levels[node] if node >= 0 else len(self._widths)
 
+    def _node(self, level: int, children: tuple[int, ...]) -> int:
+        if children.count(children[0]) == len(children):
+            return children[0]
+        if (node := self._unique.setdefault((level, children), len(self._levels))) == len(self._levels):
+            self._levels.append(level)
+            self._children.append(children)
+        return node
 
-def _padded(levels: list[list[list[int]]]) -> np.ndarray:
-    table = np.zeros((len(levels), max(map(len, levels)), max(len(rows[0]) for rows in levels)), np.int32)
-    for level, rows in zip(table, levels, strict=True):
-        level[: len(rows), : len(rows[0])] = rows
-    return table
+    def _build(self, term: Term) -> int:
+        if term.operation == "constant":
+            return ~self._values.place(term.parameter)
+        # From the bottom up, so that each input goes on top of what there is and does not copy it.
+        inputs = sorted((self._done[one] for one in term.inputs), key=self._level, reverse=True)
+        if term.operation == "at_least":
+            return self._vote(term.parameter, inputs)
+        result = inputs[0]
+        for one in inputs[1:]:
+            result = self._apply(term.operation, one, result)
+        return result
 
+    def _vote(self, needed: int, inputs: Sequence[int]) -> int:
+        at_least = [_TRUE] + [_FALSE] * needed  # so many of the inputs so far
+        for taken, one in enumerate(inputs, 1):
+            level, own = self._level(one), self._children[one] if one >= 0 else (0,)
+            for count in range(min(taken, needed), max(needed - len(inputs) + taken, 1) - 1, -1):
+                if_up, if_down = at_least[count - 1 : count + 1]
+                if max(own) < 0 and level < min(self._level(if_up), self._level(if_down)):
+                    self._spend(len(own))
+                    at_least[count] = self._node(level, tuple(if_up if x == _TRUE else if_down for x in own))
+                else:
+                    at_least[count] = self._apply("or", self._apply("and", one, if_up), if_down)
+        return at_least[needed]
 
-def _require_room(branches: int) -> None:
-    if branches > limits.MAX_DIAGRAM_BRANCHES:
-        raise LimitError(
-            f"up: its decision diagram has more than {limits.MAX_DIAGRAM_BRANCHES:,} branches, which is the limit; "
-            "repeat fewer blocks, or write those that belong together side by side"
-        )
+    def _spend(self, branches: int) -> None:
+        self.branches += branches
+        if self.branches > self._room:
+            raise _NoRoomError
+
+    def _apply(self, operation: str, left: int, right: int) -> int:
+        """A commutative operation on two diagrams. The stack is explicit, as there may be thousands of levels."""
+        results, children = self._results.setdefault(operation, {}), self._children
+        absorbing, neutral = _ABSORBING.get(operation), _NEUTRAL.get(operation)
+        idempotent = operation not in ("sum", "product")
+
+        def known(low: int, high: int) -> int | None:
+            if absorbing in (low, high):
+                return absorbing
+            if low == neutral or (low == high and idempotent):
+                return high
+            if high == neutral:
+                return low
+            if high < 0 and (low, high) not in results:
+                results[low, high] = ~self._values.combined(operation, ~low, ~high)
+            return results.get((low, high))
+
+        asked = min(left, right), max(left, right)
+        stack = [asked] if known(*asked) is None else []
+        while stack:
+            low, high = pair = stack[-1]
+            if pair in results:
+                stack.pop()
+                continue
+            one, other = self._level(low), self._levels[high]
+            firsts = children[low] if one <= other else (low,) * len(children[high])
+            seconds = children[high] if other <= one else (high,) * len(firsts)
+            row, depth = [], len(stack)
+            for a, b in zip(firsts, seconds, strict=True):
+                two = (a, b) if a < b else (b, a)
+                if (child := known(*two)) is None:
+                    stack.append(two)
+                else:
+                    row.append(child)
+            if len(stack) == depth:
+                results[stack.pop()] = self._node(min(one, other), tuple(row))
+                self._spend(len(row))
+        result = known(*asked)
+        assert result is not None
+        return result

@@ -24,10 +24,10 @@ def stationary_measures(
 ) -> Rows:
     """Those that are `differentiated` have separate derivatives. `means` stands in for `long_run_means`."""
     chain, catalogue = design.bound.outline, design.bound.catalogue
-    needed, known = _with_arguments(chain, names), set(catalogue.means)
+    needed, known = with_arguments(chain, names), set(catalogue.means)
     averaged = [name for name in needed if name in known]
     found = (
-        means(design, averaged) if means else long_run_means(design, averaged, _with_arguments(chain, differentiated))
+        means(design, averaged) if means else long_run_means(design, averaged, with_arguments(chain, differentiated))
     )
     totals: dict[str, dict[str, str]] = defaultdict(dict)
     for name in needed:
@@ -50,7 +50,7 @@ def stationary_measures(
     return found
 
 
-def _with_arguments(chain: Outline, names: Iterable[str]) -> dict[str, None]:
+def with_arguments(chain: Outline, names: Iterable[str]) -> dict[str, None]:
     """These measures, and those that they are derived from."""
     needed = dict.fromkeys(names)
     for name, derived in reversed(chain.derived.items()):

@@ -13,6 +13,7 @@ from jaxrel.evaluate.bound import BoundStructure
 from jaxrel.evaluate.measures.composed.quadrature import POINTS
 from jaxrel.evaluate.measures.design import Design
 from jaxrel.evaluate.measures.solver_cache import Piece, SolverCache
+from jaxrel.evaluate.measures.stationary import with_arguments
 from jaxrel.evaluate.structure import ComposedStructure, Shapes, TemplateStructure
 
 
@@ -26,7 +27,7 @@ class Batch:
         self.bound = SolverCache(structure, structure.shapes, many_solves)
         own = _measures(template.chain)
         self._own = [dict(zip(_measures(composition.parts[i].chain), own, strict=True)) for i in self.members]
-        self.patterns, self.changes = composition.patterns[first], composition.changes[first]
+        self.readings = composition.parts[first].readings
 
     def needed(self, names: Sequence[str]) -> list[str]:
         """The template's measures that stand for any of these."""
@@ -83,8 +84,7 @@ class BoundComposition(BoundStructure):
         found: list[Piece] = []
         for batch in self.batches:
             long_run, timed = (
-                [*batch.patterns, *batch.changes, *batch.needed(names)] if names else []
-                for names in (stationary, transient)
+                [*batch.readings, *batch.needed(names)] if names else [] for names in (stationary, transient)
             )
             found.append(Piece(batch.bound, len(batch.members), long_run, timed))
         long_run, timed = ([n for n in names if self.catalogue.needs_joint(n)] for names in (stationary, transient))
@@ -92,11 +92,12 @@ class BoundComposition(BoundStructure):
 
     def workspace_size(self, stationary: Sequence[str], transient: Sequence[str], times: int) -> int:
         """About how many numbers one design needs to put the `pieces` together."""
-        diagram, nodes = self.composition.diagram, POINTS if transient or self.outline.occasions else 1
-        diagrams = diagram.children[..., 0].size + diagram.contrasts[0].size + diagram.pairs[0].size
+        system, nodes = self.composition.system, POINTS if transient or self.outline.occasions else 1
+        sources = self.catalogue.totals | self.catalogue.counts
+        asked = [*with_arguments(self.outline, stationary), *(sources.get(name, name) for name in transient)]
+        diagrams = system.program([name for name in dict.fromkeys(["availability", *asked]) if name in system]).size
         parts = sum(
-            len(batch.members) * (len(batch.patterns + batch.changes) + batch.bound.chain.size * (nodes > 1))
-            for batch in self.batches
+            len(batch.members) * (len(batch.readings) + batch.bound.chain.size * (nodes > 1)) for batch in self.batches
         )
         outputs = len(self.tape.kinds) + len(stationary) + len(transient) * times
         return 4 * ((diagrams + 2 * parts) * (nodes + times) + outputs)

@@ -1,56 +1,64 @@
-"""A system's availability and outages from its parts' patterns, by one pass down its decision diagram and one up."""
+"""A system's measures from what its parts give, by running the circuits of its decision diagrams."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrel.chain.independent.diagram import CERTAIN, Diagram
-from jaxrel.solve.loops import OuterEngine
+from jaxrel.chain.independent.circuit import Program
+from jaxrel.chain.independent.system import System
+from jaxrel.evaluate.measures.design import Design
+from jaxrel.solve.loops import TRACED, OuterEngine
 
 
-class SystemState(NamedTuple):
-    """Each has time as its last axis."""
+def system_measures(design: Design, system: System, names: Sequence[str], readings: jax.Array) -> jax.Array:
+    """By name and time. `readings` are by input of the circuit, and time."""
+    xp, times = design.xp, readings.shape[1]
 
-    up: jax.Array
-    down: jax.Array
-    outages: jax.Array
-    down_with: jax.Array  # by part and pattern, the chance of that pattern with the system down
+    def sources(program: Program) -> jax.Array:
+        numbers = xp.broadcast_to(design.numbers(program.numbers)[:, None], (len(program.numbers), times))
+        return xp.concatenate([xp.zeros((1, times)), xp.ones((1, times)), readings, numbers])
 
-
-def system_state(engine: OuterEngine, diagram: Diagram, chances: jax.Array, rates: jax.Array) -> SystemState:
-    """`chances` are by part, pattern and time; `rates` by part, change and time."""
-    xp, scan = engine.xp, engine.scan
-    patterns, times = chances.shape[1:]
-
-    def descend(reach: jax.Array, level: Any) -> tuple[jax.Array, jax.Array]:
-        children, chance = level
-        return engine.add_at(xp.zeros_like(reach), children, reach[:, None] * chance), reach
-
-    def ascend(below: jax.Array, level: Any) -> tuple[jax.Array, jax.Array]:
-        pairs, contrasts, reach, chance = level
-        return (below[pairs] * chance).sum(axis=1), (below[contrasts] * reach[:, None]).sum(axis=0)
-
-    def only(row: int, rows: int) -> jax.Array:
-        return engine.set_at(xp.zeros((rows, times)), row, 1.0)
-
-    _, reach = scan(descend, only(diagram.root, diagram.children.shape[1]), (diagram.children, chances))
-    levels = diagram.pairs, diagram.contrasts, reach, chances
-    top, contrasts = scan(ascend, only(CERTAIN, diagram.pairs.shape[1]), levels, reverse=True)
-    down_given, critical, fatal = xp.split(contrasts, [patterns, 2 * patterns], axis=1)
-    both = xp.minimum(top[np.array(diagram.up_and_down)], 1.0)
-    up, down = _by_importance(both, chances, critical) if engine.traces else both
-    return SystemState(up, down, (rates * fatal).sum(axis=(0, 1)), chances * down_given)
+    means = tuple(name for name in names if name in system.means and design.engine.traces)
+    others, found = tuple(name for name in names if name not in means), []
+    if means:
+        found.append(_means(system, means, sources(system.program(means))))
+    if others:
+        found.append(_run(design.engine, system.program(others), sources(system.program(others))))
+    place = {name: index for index, name in enumerate(means + others)}
+    values = xp.concatenate(found)[np.array([place[name] for name in names])]
+    is_chance = np.array([name in system.means and not name.endswith("output") for name in names])
+    excess = design.engine.frozen(xp.where(is_chance[:, None], xp.maximum(values - 1, 0.0), 0.0))  # from rounding
+    return values - excess
 
 
-@jax.custom_jvp
-def _by_importance(up_and_down: jax.Array, chances: jax.Array, critical: jax.Array) -> jax.Array:
-    """The first argument, differentiated through Birnbaum's importances, which no large terms cancel in."""
-    return up_and_down
+def _run(engine: OuterEngine, program: Program, sources: jax.Array) -> jax.Array:
+    """A program that was made later than its sources may have further numbers, which it does not use."""
+    xp, (count, _, width) = engine.xp, program.steps.shape
+    wires = xp.concatenate([sources, xp.zeros((program.size - len(sources), sources.shape[1]))])
+
+    def step(wires: jax.Array, row: Any) -> tuple[jax.Array, None]:
+        first, operands = row
+        a, b, c, d = wires[operands]
+        if engine.traces:
+            return jax.lax.dynamic_update_slice_in_dim(wires, a * b + c * d, first, 0), None
+        return engine.set_at(wires, slice(first, first + width), a * b + c * d), None
+
+    if count:
+        wires, _ = engine.scan(step, wires, (program.size - width * np.arange(count, 0, -1), program.steps))
+    return wires[program.results]
 
 
-@_by_importance.defjvp
-def _tangent(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    slope = (tangents[1] * primals[2]).sum(axis=(0, 1))
-    return _by_importance(*primals), jnp.stack([-slope, slope])
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _means(system: System, names: tuple[str, ...], sources: jax.Array) -> jax.Array:
+    return _run(TRACED, system.program(names), sources)
+
+
+@_means.defjvp
+def _tangent(system: System, names: tuple[str, ...], primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    program, rows, sources = system.slopes(names)
+    values = _means(system, names, *primals)
+    return values, jnp.zeros_like(values).at[rows].add(_run(TRACED, program, *primals) * tangents[0][sources])

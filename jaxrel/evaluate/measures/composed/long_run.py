@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jaxrel.chain.calendar import Fold, folds
-from jaxrel.evaluate.catalogue import DOWN
 from jaxrel.evaluate.measures.calendar import period_of
 from jaxrel.evaluate.measures.composed.batches import BoundComposition
 from jaxrel.evaluate.measures.composed.parts import added, earned, fastest_rate, multiplied, products, read_period
@@ -25,18 +24,18 @@ def composed_means(design: Design, names: Sequence[str]) -> Rows:
     bound: BoundComposition = design.bound
     system = products(bound, names)
     own = [name for name in names if name not in system]
-    rows = [[*(b.patterns + b.changes if system else ()), *b.needed(own)] for b in bound.batches]
+    rows = [[*(b.readings if system else ()), *b.needed(own)] for b in bound.batches]
     # The average of a product is the product of the averages unless two of its factors vary.
     varying = sum(len(batch.members) for batch in bound.batches if batch.bound.timetable)
     if system and varying > 1:
         values = _averages(design, bound, system, own, rows)
     else:
         means = [b.each(design, partial(_means, asked)) for b, asked in zip(bound.batches, rows, strict=True)]
-        of_system = [multiplied(design.engine, bound, system, means)] if system else []
+        of_system = [multiplied(design, bound, system, means)] if system else []
         values = design.xp.concatenate([*of_system, added(design.engine, bound, own, means)])
     found = Rows({(*system, *own): values[:, 0]})
     if "profit_rate" in found:
-        found["profit_rate"] += earned(design, bound, found.get("availability"), found.get(DOWN))
+        found["profit_rate"] += earned(design, bound, found)
     return found
 
 
@@ -78,7 +77,7 @@ def _over_folds(
             else design.xp.broadcast_to(means[at], (*means[at].shape[:2], len(times)))
             for at, batch in enumerate(batches)
         ]
-        return multiplied(engine, bound, system, values)
+        return multiplied(design, bound, system, values)
 
     first = next(iter(fold_of))
     tick = batches[first].each(design, partial(_tick, fold_of[first]))[0]

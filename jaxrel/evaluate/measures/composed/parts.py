@@ -5,47 +5,29 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxrel.chain.independent.composition import OUTAGE
-from jaxrel.evaluate.catalogue import DOWN
 from jaxrel.evaluate.measures.composed.batches import BoundComposition
-from jaxrel.evaluate.measures.composed.diagram import system_state
+from jaxrel.evaluate.measures.composed.diagram import system_measures
 from jaxrel.evaluate.measures.design import Design
 from jaxrel.evaluate.measures.means import by_complements
 from jaxrel.evaluate.measures.readout import Readout
+from jaxrel.evaluate.rows import Rows
 from jaxrel.linalg.operators import Product
 from jaxrel.solve.loops import OuterEngine
 
 
 def products(bound: BoundComposition, names: Sequence[str]) -> list[str]:
     """The system's own gauges and rates that these need: each is a sum of products over the parts."""
-    composition = bound.composition
-    earns = "profit_rate" in names and any(not isinstance(x, int | float) or x for x in composition.earnings)
-    own = ["availability", DOWN, f"{OUTAGE}_rate", *composition.while_down]
-    return [name for name in own if name in names or (earns and name in own[:2])]
+    earning = bound.composition.earnings if "profit_rate" in names else ()
+    return [name for name in dict.fromkeys([*names, *earning]) if name in bound.composition.system]
 
 
-def multiplied(
-    engine: OuterEngine, bound: BoundComposition, names: Sequence[str], found: Sequence[jax.Array]
-) -> jax.Array:
-    """By name and time, from each batch's values by member, measure and time, with patterns and changes first."""
-    diagram, order = bound.composition.diagram, np.argsort(np.hstack([b.members for b in bound.batches]))
-    xp, patterns = engine.xp, diagram.children.shape[2]
-
-    def padded(values: jax.Array, width: int) -> jax.Array:
-        return xp.pad(values, ((0, 0), (0, width - values.shape[1]), (0, 0)))
-
-    chances, rates = [], []
-    for batch, values in zip(bound.batches, found, strict=True):
-        own, moves, _ = xp.split(values, np.cumsum([len(batch.patterns), len(batch.changes)]), axis=1)
-        chances.append(padded(own, patterns))
-        rates.append(padded(moves, diagram.contrasts.shape[2] - 2 * patterns))
-    state = system_state(engine, diagram, xp.concatenate(chances)[order], xp.concatenate(rates)[order])
-    rows = {"availability": state.up, DOWN: state.down, f"{OUTAGE}_rate": state.outages}
-    results = [rows[name][None] for name in names if name in rows]
-    if others := [bound.composition.while_down[name] for name in names if name not in rows]:
-        chosen = np.array([np.isin(np.arange(patterns), places) for _, places in others])
-        results.append((state.down_with[np.array([part for part, _ in others])] * chosen[..., None]).sum(axis=1))
-    return xp.concatenate(results)
+def multiplied(design: Design, bound: BoundComposition, names: Sequence[str], found: Sequence[jax.Array]) -> jax.Array:
+    """By name and time, from each batch's values by member, measure and time, with its `readings` first."""
+    batches = list(zip(bound.batches, found, strict=True))
+    readings = [values[:, : len(batch.readings)].reshape(-1, values.shape[2]) for batch, values in batches]
+    owners = np.concatenate([np.repeat(batch.members, len(batch.readings)) for batch, _ in batches])
+    by_part = design.xp.concatenate(readings)[np.argsort(owners, kind="stable")]
+    return system_measures(design, bound.composition.system, names, by_part)
 
 
 def added(engine: OuterEngine, bound: BoundComposition, names: Sequence[str], found: Sequence[jax.Array]) -> jax.Array:
@@ -58,12 +40,10 @@ def added(engine: OuterEngine, bound: BoundComposition, names: Sequence[str], fo
     return total
 
 
-def earned(design: Design, bound: BoundComposition, up: jax.Array | None, down: jax.Array | None) -> jax.Array | float:
-    """The system's own money, from its shares of time or its times up and down."""
-    if up is None or down is None:
-        return 0.0
-    earnings = design.numbers(bound.composition.earnings)
-    return earnings[0] * up + earnings[1] * down
+def earned(design: Design, bound: BoundComposition, found: Rows) -> jax.Array | float:
+    """The system's own money, from its gauges or from their totals under the gauges' names."""
+    earnings = bound.composition.earnings
+    return sum((design.numbers([money])[0] * found[gauge] for gauge, money in earnings.items()), 0.0)
 
 
 def fastest_rate(design: Design, bound: BoundComposition) -> jax.Array:

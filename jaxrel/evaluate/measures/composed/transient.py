@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrel.core.symbolic.tape import operand
-from jaxrel.evaluate.catalogue import DOWN, SURVIVAL
+from jaxrel.evaluate.catalogue import SURVIVAL
 from jaxrel.evaluate.measures.composed.batches import BoundComposition
 from jaxrel.evaluate.measures.composed.parts import added, earned, fastest_rate, multiplied, products, read_period
 from jaxrel.evaluate.measures.composed.quadrature import Occasions, integrate
@@ -35,22 +35,20 @@ def _accumulated(design: Design, bound: BoundComposition, names: list[str], time
     summed = products(bound, [sources[name] for name in names if name in sources])
     own = [name for name in names if name not in system and sources.get(name) not in summed]
     values = [
-        batch.each(
-            design, partial(_at, [*(batch.patterns + batch.changes if system else ()), *batch.needed(own)], times)
-        )
+        batch.each(design, partial(_at, [*(batch.readings if system else ()), *batch.needed(own)], times))
         for batch in bound.batches
     ]
     found, totals = Rows({tuple(own): added(design.engine, bound, own, values)}), Rows()
     if system:
-        found[system] = multiplied(design.engine, bound, system, values)
+        found[system] = multiplied(design, bound, system, values)
     if summed:
         totals[summed] = design.forward(partial(_totals, bound, summed), times)
         named = {name: source for name, source in sources.items() if source in totals}
         found[list(named)] = totals.stack(list(named.values()))
     if "profit_rate" in found:
-        found["profit_rate"] += earned(design, bound, found.get("availability"), found.get(DOWN))
+        found["profit_rate"] += earned(design, bound, found)
     if "profit" in found:
-        gained = earned(design, bound, totals.get("availability"), totals.get(DOWN))
+        gained = earned(design, bound, totals)
         found["profit"] += gained - design.numbers([bound.outline.initial_cost])
     return found
 
@@ -70,10 +68,8 @@ def _at_nodes(names: list[str], nodes: jax.Array, part: Design) -> jax.Array:
 
 def _totals(bound: BoundComposition, names: list[str], design: Design, times: jax.Array) -> jax.Array:
     def at(nodes: jax.Array) -> jax.Array:
-        values = [
-            batch.each(design, partial(_at_nodes, batch.patterns + batch.changes, nodes)) for batch in bound.batches
-        ]
-        return multiplied(design.engine, bound, names, values)
+        values = [batch.each(design, partial(_at_nodes, batch.readings, nodes)) for batch in bound.batches]
+        return multiplied(design, bound, names, values)
 
     occasions = None
     if intervals := [occasion.interval for occasion in bound.outline.occasions.values()]:

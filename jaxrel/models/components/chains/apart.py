@@ -9,16 +9,18 @@ from functools import partial
 
 from jaxrel.chain import Chain
 from jaxrel.chain.independent.composition import Composition, Joint
-from jaxrel.chain.independent.diagram import AtLeast, BlockUp
+from jaxrel.chain.independent.formula import Formula
+from jaxrel.chain.independent.system import Expressions
 from jaxrel.models.components.chains.joint import joint_chain, part_chain
 from jaxrel.models.components.chains.size import count_states, require_buildable
-from jaxrel.models.components.diagram import Diagram, groups_in
+from jaxrel.models.components.diagram import Block, Constant, Diagram, Gate, logic
 from jaxrel.models.components.plant import Plant
 from jaxrel.models.components.schedule import Schedule, has_common_period
 from jaxrel.models.components.sharing import independent_sets
 from jaxrel.models.parts.ratio import ratio
 
 JOINT_STATES = 1000  # up to which one chain is no slower than its parts, and gives first failure as well
+_LISTED_BLOCKS = 30  # beyond which their measures come only by name, as each block takes a diagram of its own
 _DENSE_SHARE = 0.1  # of that, with a calendar: the work then grows as the cube of the states
 
 
@@ -46,33 +48,53 @@ def _require_joint(plant: Plant, until_failure: bool) -> None:
 
 def compose(plant: Plant) -> Composition:
     """One chain for each independent set of groups, and the diagram that combines them."""
-    # Blocks that are written side by side stay so, which keeps the decision diagram narrow.
-    rank = {name: index for index, name in enumerate(dict.fromkeys([*groups_in(plant.diagram), *plant.group]))}
-    sets = sorted(independent_sets(plant), key=lambda names: min(map(rank.__getitem__, names)))
+    sets = independent_sets(plant)
     for names in sets:
         require_buildable(plant, names)
     parts = [part_chain(plant, names) for names in sets]
-    blocks = {name: BlockUp(part, bit) for part, names in enumerate(sets) for bit, name in enumerate(names)}
-
-    def formula(diagram: Diagram) -> BlockUp | AtLeast:
-        if isinstance(diagram, str):
-            return blocks[diagram]
-        return AtLeast(diagram.needed, tuple(map(formula, diagram.inputs)))
-
-    both_down = {
-        f"_both_down.{name}": (part, [mask for mask in parts[part].patterns if mask >> bit & 1])
-        for name, (part, bit) in blocks.items()
-    }
     joint = Joint(partial(joint_chain, plant), partial(_joint_states, plant), partial(_require_joint, plant))
-    earnings = plant.economics.revenue, -plant.economics.downtime
-    composition = Composition(parts, formula(plant.diagram), joint, earnings, both_down)
+    money = plant.economics
+    earnings = {"availability": money.revenue, "unavailability": -money.downtime, "output": money.per_output}
+    composition = Composition(parts, _expressions(plant, sets), joint, earnings)
     outline = composition.outline
     # As in the joint chain: by kind, and then in the order of the file.
-    kinds = ("down", plant.group), ("busy", plant.crew), ("stockout", plant.store)
-    first = ["availability", *(f"{kind}.{name}" for kind, names in kinds for name in names)]
-    outline.gauges = {name: outline.gauges[name] for name in first if name in outline.gauges} | outline.gauges
+    outline.gauges = {name: outline.gauges[name] for name in plant.gauges() if name in outline.gauges} | outline.gauges
     outline.events = tuple(dict.fromkeys(["outage", *(f"repair.{name}" for name in plant.group), *outline.events]))
     outline.derive("mean_downtime", ratio, "unavailability", "outage_rate")
+    shares = {"importance": "_both_down", "criticality": "_critical", "raw": "_down_without"}
+    for kind, source in shares.items():
+        for name in plant.group:
+            outline.derive(f"{kind}.{name}", ratio, f"{source}.{name}", "unavailability")
     for name in plant.group:
-        outline.derive(f"importance.{name}", ratio, f"_both_down.{name}", "unavailability")
+        outline.derive(f"birnbaum.{name}", ratio, f"_birnbaum.{name}", 1.0)
+        outline.unlisted |= {f"birnbaum.{name}", f"raw.{name}"}
+        if plant.production is not None:
+            outline.derive(f"loss_share.{name}", ratio, f"_regained.{name}", "lost_output")
+    for name in plant.block if len(plant.block) > _LISTED_BLOCKS else ():
+        outline.unlisted |= {f"down.{name}", f"outage.{name}_rate", f"outage.{name}_count"}
     return composition
+
+
+def _expressions(plant: Plant, sets: list[tuple[str, ...]]) -> Expressions:
+    places = {name: (part, block) for part, names in enumerate(sets) for block, name in enumerate(names)}
+    formula, blocks = Formula(), dict[tuple[Block, str], int]()
+
+    def term(diagram: Diagram, reading: str) -> int:
+        """`reading` is what is asked of a group: its "value", or only whether it is "up"."""
+        if isinstance(diagram, str):
+            return formula.add(reading, parameter=places[diagram])
+        if isinstance(diagram, Constant):
+            return formula.add("constant", parameter=diagram.value)
+        if isinstance(diagram, Block):
+            if (diagram, reading) not in blocks:
+                blocks[diagram, reading] = term(diagram.body, reading)
+            return blocks[diagram, reading]
+        if isinstance(diagram, Gate):
+            gate = diagram if reading == "up" else logic(diagram)
+            assert isinstance(gate, Gate)
+            return formula.add("at_least", [term(one, "up") for one in gate.inputs], gate.needed)
+        return formula.add(diagram.operation, [term(one, reading) for one in diagram.inputs])
+
+    up, subsystems = term(plant.diagram, "up"), {name: term(one.logic, "up") for name, one in plant.blocks.items()}
+    output = None if plant.production is None else term(plant.production, "value")
+    return Expressions(formula.terms, sets, up, subsystems, output)
