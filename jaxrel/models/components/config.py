@@ -10,7 +10,8 @@ from jaxrel.distributions.fixed import FIXED
 from jaxrel.models.components.cautions import remarks
 from jaxrel.models.components.chains.joint import EDGE
 from jaxrel.models.components.chains.size import count_states, independent_sets, pool_orders, require_buildable
-from jaxrel.models.components.plant import Group, Plant
+from jaxrel.models.components.plant import Plant
+from jaxrel.models.components.rules import Rules
 from jaxrel.models.components.schedule import Schedule, require_fixed_ratios
 
 
@@ -47,12 +48,10 @@ def _states_in_largest_chain(plant: Plant) -> int:
 
 
 def _states_with_fixed_times(plant: Plant) -> int:
-    def has_fixed_time(group: Group) -> bool:
-        lead_time = None if group.store is None else plant.store[group.store].lead_time
-        return any(time and time.family == FIXED for time in (group.life, group.repair, group.replace_at, lead_time))
+    def has_fixed_time(groups: Sequence[str]) -> bool:
+        return any(clock.time.family == FIXED for place in Rules(plant, groups).places for clock in place.clocks)
 
-    sets = (groups for groups in independent_sets(plant) if any(has_fixed_time(plant.group[name]) for name in groups))
-    return sum(count_states(plant, groups) for groups in sets)
+    return sum(count_states(plant, groups) for groups in independent_sets(plant) if has_fixed_time(groups))
 
 
 SIZES = Sizes(_states_in_largest_chain, _states_with_fixed_times, partial(count_states, until_failure=True))

@@ -6,8 +6,10 @@ drops them when it leaves. An *outcome* says what sets off a change, and where t
 or a part, such as a shock or a crew's absence, is a single token.
 """
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum
+from operator import itemgetter
 from typing import NamedTuple, TypeAlias
 
 from jaxrel.config import PhaseType
@@ -49,6 +51,15 @@ class Places(list[Place]):
     def timed(self, name: str, most: int, time: PhaseType | None, crew: str | None = None) -> Place | None:
         """The place in which tokens spend the time of this key, unless that is left out."""
         return None if time is None else self.add(name, most, Clock(name, time), crew=crew)
+
+
+def tokens_in(places: Iterable[Place]) -> Callable[[Sequence[int]], int]:
+    """The function that adds up the tokens of these places. A build calls it for every outcome, so it must be quick."""
+    indices = [place.index for place in places]
+    if not indices:
+        return lambda counts: 0
+    pick = itemgetter(*indices)
+    return (lambda counts: sum(pick(counts))) if indices[1:] else pick
 
 
 def clock(name: str, time: PhaseType | None) -> Clock | None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jaxrel.config import PhaseType
 from jaxrel.core.symbolic import Number, is_zero
 from jaxrel.core.symbolic.tape import operand
-from jaxrel.models.components.marking import Action, Appointment, Clock, Place, Places, clock
+from jaxrel.models.components.marking import Action, Appointment, Clock, Place, Places, clock, tokens_in
 from jaxrel.models.components.plant import Mode, Plant
 
 
@@ -83,7 +83,7 @@ class GroupPlaces:
 
         def job(key: str, time: PhaseType | None, is_repair: bool = True) -> Job | None:
             in_work = places.timed(f"{prefix}.{key}", self.repairers, time, crew=keys.crew)
-            return in_work and Job(places.add(f"{prefix}.{key}.queued", keys.units), in_work, is_repair)
+            return Job(places.add(f"{prefix}.{key}.queued", keys.units), in_work, is_repair) if in_work else None
 
         self.repair = job("repair", keys.repair)
         own = [job(f"mode[{number}].repair", mode.repair) for number, mode in enumerate(keys.mode, 1)]
@@ -103,16 +103,21 @@ class GroupPlaces:
         self.dormant = [one.hidden for one in alike.values() if one.hidden and self.waiting in one.sources]
         self.unit_places = places[first:]
 
-        self.inspection = places.timed(f"{prefix}.inspection.time", 1, keys.inspection and keys.inspection.time)
+        self.inspection = places.timed(
+            f"{prefix}.inspection.time", 1, keys.inspection.time if keys.inspection else None
+        )
         self.inspected = self.stages[keys.inspection.from_stage :] if keys.inspection else ()
         self.demand = None if keys.backs_up is None else places.add(f"{prefix}.backs_up", 1)  # full while it runs
         self.places = places[first:]
 
         # A backup counts on its waiting units: none is left while it runs with a vacancy.
-        self._counted = [place.index for place in (*self.stages, *[self.waiting] * bool(self.demand))]
-        self._in_place = [place.index for place in (*self.stages, *self.hidden) if place not in self.dormant]
-        in_service = self.service[:2] if self.service else ()
-        self._unfailed = [place.index for place in (*self.stages, self.waiting, *in_service)]
+        self._sound = tokens_in((*self.stages, *[self.waiting] * bool(self.demand)))
+        self._in_place = tokens_in(place for place in (*self.stages, *self.hidden) if place not in self.dormant)
+        self._unfailed = tokens_in((*self.stages, self.waiting, *(self.service[:2] if self.service else ())))
+        self.busy = tokens_in(job.in_work for job in self.jobs)  # the repairers at work on its units
+        self.backlog = tokens_in(job.queued for job in self.jobs)  # the jobs that have not begun
+        self.parts_wanted = tokens_in(job.queued for job in self.jobs if job.is_repair)
+        self.returning = list(filter(None, (*(job.in_work for job in self.jobs), self.on_order)))
 
     @cached_property
     def causes(self) -> list[Cause]:
@@ -139,13 +144,13 @@ class GroupPlaces:
             yield Appointment(overhaul, Action.OVERHAUL, self.name, self.stages, every, every, fee, takes_units)
 
     def is_down(self, counts: Sequence[int]) -> bool:
-        return sum([counts[index] for index in self._counted]) < self.keys.needed
+        return self._sound(counts) < self.keys.needed
 
     def value(self, counts: Sequence[int]) -> Number:
         """The capacity of its sound running units, or of those that a backup would start; 0 while it is down."""
         if self.is_down(counts):
             return 0.0
-        sound = min(self.keys.running, sum([counts[index] for index in self._counted]))
+        sound = min(self.keys.running, self._sound(counts))
         # Units of one capacity are added up first, so that wear which costs no output leaves no rounding either.
         others = [(counts[place.index], capacity) for place, capacity in self._other_capacities]
         usual = sound - sum([count for count, _ in others])
@@ -162,25 +167,13 @@ class GroupPlaces:
 
     def failed(self, counts: Sequence[int]) -> int:
         """The units that `max_failed` counts."""
-        return self.keys.units - sum([counts[index] for index in self._unfailed])
-
-    def busy(self, counts: Sequence[int]) -> int:
-        """The repairers at work on its units."""
-        return sum([counts[job.in_work.index] for job in self.jobs])
-
-    def backlog(self, counts: Sequence[int]) -> int:
-        """The jobs that have not begun."""
-        return sum([counts[job.queued.index] for job in self.jobs])
-
-    def parts_wanted(self, counts: Sequence[int]) -> int:
-        """The repairs among them."""
-        return sum([counts[job.queued.index] for job in self.jobs if job.is_repair])
+        return self.keys.units - self._unfailed(counts)
 
     def vacancies(self, counts: Sequence[int]) -> int:
         """How many more units may run. One that failed unseen as it ran is taken to be running."""
         if self.demand and not counts[self.demand.index]:
             return 0
-        return self.keys.running - sum([counts[index] for index in self._in_place])
+        return self.keys.running - self._in_place(counts)
 
 
 def _first_test(mode: Mode) -> Number:

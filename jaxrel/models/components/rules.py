@@ -11,11 +11,21 @@ from itertools import product
 
 from jaxrel.core.symbolic import Number, is_zero
 from jaxrel.models.components.diagram import groups_in, is_up
-from jaxrel.models.components.marking import Action, Appointment, Clock, Marking, Outcome, Place, Places
+from jaxrel.models.components.marking import Action, Appointment, Clock, Marking, Outcome, Place, Places, tokens_in
 from jaxrel.models.components.places import Absence, Failure, GroupPlaces, Job, StorePlaces, users_of
 from jaxrel.models.components.plant import Plant
 
 _Victims = tuple[GroupPlaces, Failure, Place, int]  # so many units of a place fail in this way
+
+
+class _Repairers:
+    """A crew, or the repairers that a group without one has to itself."""
+
+    def __init__(self, size: int, served: Sequence[GroupPlaces], absence: Absence | None = None) -> None:
+        self.size, self.absence = size, absence
+        self.jobs = [(group, job) for group in served for job in group.jobs]  # in order of priority
+        self.busy = tokens_in(job.in_work for _, job in self.jobs)
+        self.backlog = tokens_in(job.queued for _, job in self.jobs)
 
 
 class Rules:
@@ -35,10 +45,17 @@ class Rules:
             if name in used
         }
         self.absences = {name: Absence(plant, name, places) for name in self.crews if plant.crew[name].leaves}
-        # Who may begin a job, in the order in which they get parts: so many repairers, for these groups.
-        self._repairers: list[tuple[str | None, int, list[GroupPlaces]]] = [
-            *((name, plant.crew[name].size, served) for name, served in self.crews.items()),
-            *((None, one.units, [named[name]]) for name, one in plant.group.items() if name in named and not one.crew),
+        # Who may begin a job, in the order in which they get parts.
+        self._repairers = [
+            *(
+                _Repairers(plant.crew[name].size, served, self.absences.get(name))
+                for name, served in self.crews.items()
+            ),
+            *(
+                _Repairers(one.units, [named[name]])
+                for name, one in plant.group.items()
+                if name in named and not one.crew
+            ),
         ]
         self._shocks = {
             name: places.add(f"shock.{name}.time", 1, Clock(f"shock.{name}.time", plant.shock[name].time))
@@ -84,13 +101,13 @@ class Rules:
             self._holds[pattern] = is_up(self.plant.diagram, self.names_in(pattern))
         return self._holds[pattern]
 
-    def is_up(self, counts: Sequence[int]) -> bool:
-        """Whether the system is up."""
-        return not counts[self.grace[1].index] if self.grace else self.holds(self.pattern(counts))
+    def is_up(self, counts: Sequence[int], pattern: int) -> bool:
+        """Whether the system is up in a marking with this pattern."""
+        return not counts[self.grace[1].index] if self.grace else self.holds(pattern)
 
-    def is_stopped(self, counts: Sequence[int]) -> bool:
+    def is_stopped(self, counts: Sequence[int], pattern: int) -> bool:
         """Whether nothing wears."""
-        return self.plant.stop_when_down and not self.is_up(counts)
+        return self.plant.stop_when_down and not self.is_up(counts, pattern)
 
     def shelf(self, counts: Sequence[int], store: StorePlaces) -> int:
         """The parts in a store. Each queued repair has ordered one and has not yet taken one."""
@@ -99,14 +116,7 @@ class Rules:
 
     def moves(self, counts: Marking, stopped: bool) -> Iterator[Outcome]:
         """The outcomes of all that can happen at a random time."""
-        room = self._room(counts)
-        for group in self.groups:
-            if not stopped:
-                yield from map(self._observe, self._wear(counts, group, room))
-            yield from map(self._observe, self._upkeep(counts, group))
-        for name in self._shocks:
-            yield from map(self._observe, self._shock(counts, name, room, stopped))
-        yield from self._waits(counts)
+        return map(self._observe, self._events(counts, stopped))
 
     def attend(self, counts: Marking, due: Sequence[Appointment]) -> list[Outcome]:
         """The outcomes of appointments that fall together; none if they find nothing to do."""
@@ -123,6 +133,17 @@ class Rules:
 
     # Events
 
+    def _events(self, counts: Marking, stopped: bool) -> Iterator[Outcome]:
+        room = self._room(counts)
+        for group in () if stopped else self.groups:
+            # With no room, a group without wear or an age limit has nothing more to tell once a failure is left out.
+            if room or not self.left_out or group.age_limit or group.keys.wear:
+                yield from self._wear(counts, group, room)
+        yield from self._upkeep(counts)
+        for name in self._shocks:
+            yield from self._shock(counts, name, room, stopped)
+        yield from self._waits(counts)
+
     def _wear(self, counts: Marking, group: GroupPlaces, room: float) -> Iterator[Outcome]:
         """A unit is replaced at its age, enters its next stage, or fails."""
         for stage, following in zip(group.stages, (*group.stages[1:], None), strict=True):
@@ -137,7 +158,7 @@ class Rules:
                     yield outcome
                 elif self._allows(1, room):
                     yield from self._settle(self._see_failed([outcome], group, stage, 1, group.repair), [group])
-        for failure, rate, together in group.causes if room or not self.left_out else ():
+        for failure, rate, together in group.causes:
             exposed = [(group, failure, place, counts[place.index]) for place in failure.sources if counts[place.index]]
             if not together:
                 for _, _, place, units in exposed if exposed and self._allows(1, room) else ():
@@ -145,19 +166,20 @@ class Rules:
             elif exposed and self._allows(sum([units for *_, units in exposed]), room):
                 yield from self._strike(Outcome(counts, rate), exposed)
 
-    def _upkeep(self, counts: Marking, group: GroupPlaces) -> Iterator[Outcome]:
+    def _upkeep(self, counts: Marking) -> Iterator[Outcome]:
         """A job ends, a new unit arrives, or an inspection comes at random."""
-        for place in (*(job.in_work for job in group.jobs), group.on_order):
-            if place and counts[place.index]:
-                outcome = Outcome.ending(counts, place)
-                outcome.move(place, group.running if group.vacancies(counts) else group.waiting)
-                yield from self._settle([outcome], [])
-        if group.inspection:
-            outcome = Outcome.ending(counts, group.inspection)
-            outcome.move(group.inspection, group.inspection, 1, group.inspection_event)
-            for stage in group.inspected:
-                self._send(outcome, group, stage, counts[stage.index], group.service_event)
-            yield from self._settle([outcome], [group])
+        for group in self.groups:
+            for place in group.returning:
+                if counts[place.index]:
+                    outcome = Outcome.ending(counts, place)
+                    outcome.move(place, group.running if group.vacancies(counts) else group.waiting)
+                    yield from self._settle([outcome], [])
+            if group.inspection:
+                outcome = Outcome.ending(counts, group.inspection)
+                outcome.move(group.inspection, group.inspection, 1, group.inspection_event)
+                for stage in group.inspected:
+                    self._send(outcome, group, stage, counts[stage.index], group.service_event)
+                yield from self._settle([outcome], [group])
 
     def _shock(self, counts: Marking, name: str, room: float, stopped: bool) -> Iterator[Outcome]:
         """Each mode in turn takes its victims from the units that those before it have spared."""
@@ -187,7 +209,7 @@ class Rules:
             yield from self._strike(outcome, victims)
 
     def _waits(self, counts: Marking) -> Iterator[Outcome]:
-        """A part arrives, or a crew's absence or the grace ends. None of these changes whether a group is up."""
+        """A part arrives, or a crew's absence or the grace ends."""
         for store in self.stores.values():
             if counts[store.on_order.index]:
                 outcome = Outcome.ending(counts, store.on_order)
@@ -242,7 +264,9 @@ class Rules:
         else:
             branches = [(outcome, 0) for outcome in outcomes]
         for outcome, scrapped in branches:
-            outcome.move(source, group.on_order or group.lost, scrapped, group.on_order and group.purchase_event)
+            outcome.move(
+                source, group.on_order or group.lost, scrapped, group.purchase_event if group.on_order else None
+            )
             outcome.move(source, repair.queued if repair else group.lost, units - scrapped)
             if repair and group.keys.store is not None:
                 store = self.stores[group.keys.store]
@@ -317,23 +341,22 @@ class Rules:
     def dispatch(self, outcome: Outcome) -> Outcome:
         """Begin every job that has a free repairer and its part, in order of priority. Crews come and go."""
         counts = outcome.counts
-        for name, size, served in self._repairers:
-            queues = [(group, job) for group in served for job in group.jobs if counts[job.queued.index]]
-            if name in self.absences and not self._is_at_work(outcome, self.absences[name], served):
+        for crew in self._repairers:
+            if crew.absence and not self._is_at_work(outcome, crew, crew.absence):
                 continue
-            free = size - sum([group.busy(counts) for group in served]) if queues else 0
-            for group, job in queues if free else ():
-                store = group.keys.store if job.is_repair else None
-                parts = free if store is None else self.shelf(counts, self.stores[store])
-                free -= self.begin_jobs(outcome, group, job, min(free, parts))
+            if crew.backlog(counts) and (free := crew.size - crew.busy(counts)):
+                for group, job in crew.jobs:
+                    if free and counts[job.queued.index]:
+                        store = group.keys.store if job.is_repair else None
+                        parts = free if store is None else self.shelf(counts, self.stores[store])
+                        free -= self.begin_jobs(outcome, group, job, min(free, parts))
         return outcome
 
-    def _is_at_work(self, outcome: Outcome, absence: Absence, served: Sequence[GroupPlaces]) -> bool:
+    def _is_at_work(self, outcome: Outcome, crew: _Repairers, absence: Absence) -> bool:
         """Let a crew leave, be called or come back, and say whether it is there."""
-        counts = outcome.counts
-        queued = sum([group.backlog(counts) for group in served])
+        counts, queued = outcome.counts, crew.backlog(outcome.counts)
         if not absence.is_away(counts):
-            if not queued and not any([group.busy(counts) for group in served]):
+            if not queued and not crew.busy(counts):
                 outcome.move(None, absence.away)
         elif queued >= absence.threshold and counts[absence.away.index] and not absence.away.clocks:
             outcome.move(absence.away, absence.called, 1, None if absence.called else absence.visit_event)

@@ -136,7 +136,7 @@ class _Description:
                 down, known = rules.names_in(pattern), dict[Block, bool]()
                 blocks = (name for name, block in self._blocks.items() if not is_up(block.logic, down, known))
                 self._blocks_down[pattern] = tuple(blocks)
-            up = not self.system or rules.is_up(counts)
+            up = not self.system or rules.is_up(counts, pattern)
             self._markings.append(counts)
             self._standings.append(_Standing(pattern, up, self._blocks_down.get(pattern, ())))
         return number
@@ -209,7 +209,7 @@ class _Description:
     def _leave(self, here: int) -> None:
         """Describe all the moves and jumps from a macro-state."""
         chain, rules, counts = self.chain, self.rules, self._markings[here]
-        stopped, rules.left_out = rules.is_stopped(counts), False
+        stopped, rules.left_out = rules.is_stopped(counts, self._standings[here].pattern), False
         for place, pool in self._phased.items():
             if pool.advances and counts[place.index] and not (stopped and place in rules.wearing):
                 advance: dict[str, Any] = {pool.name: pool.advance(counts[place.index])}
