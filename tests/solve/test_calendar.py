@@ -269,3 +269,25 @@ def test_staggered_occasions(dense, monkeypatch):
 def test_a_first_time_is_a_fixed_share_of_its_interval(first, cause):
     with pytest.raises(ConfigError, match=cause):
         staggered(first).stationary({"T": 10.0})
+
+
+@jaxrel.model("stiff_channel", Channels)
+def describe_stiff_channel(config):
+    """A quick constant repair beside a slow hidden failure, whose rate may vary."""
+    chain = jaxrel.Chain(lambda _: {})
+    chain.every("test", config.interval)
+    chain.start("sound")
+    chain.move("sound", "tripped", 500.0)
+    chain.move("tripped", "sound", 2000.0)
+    chain.move("sound", "hidden", config.rate)
+    chain.jump("test", "hidden", "sound")
+    chain.gauge("availability", "sound")
+    return chain
+
+
+def test_a_long_marched_span_scales_constant_rates_too(monkeypatch):
+    monkeypatch.setattr("jaxrel.evaluate.measures.calendar.prefers_dense", lambda *_: False)
+    system = jaxrel.load({"model": "stiff_channel", "count": 1, "rate": 1e-4, "interval": 8000})
+    found = system.transient({"rate": 2e-4}, [5000.0], ["availability"])["availability"]
+    rates = np.array([[0, 500, 2e-4], [2000, 0, 0], [0, 0, 0]])
+    np.testing.assert_allclose(found, scipy.linalg.expm(5000 * generator(rates))[0, 0], rtol=1e-7)

@@ -64,6 +64,9 @@ class AugmentedGenerator:
         self.one = ones(engine, weights)
         self.leaving = engine.contract(subchain.leaving, Product.RIGHT, self.one, weights)
         self.fastest = self.leaving.max(axis=1, keepdims=True)
+        # A caller may scale all the weights, but a solver takes the first to be the constant 1.
+        self._scale = engine.xp.where(weights[:, :1] > 0, weights[:, :1], 1.0)
+        self._per_scale = 1 / self._scale
         self.solve_error = solver.relative_error
         self.generators = [pair for pair in couplings if pair[0].operator is subchain.generator]
 
@@ -89,6 +92,13 @@ class AugmentedGenerator:
         needed = self.fastest / shift > _REFINED_BEYOND[0]
         return self.engine.either(needed, lambda: solves(self.engine.unless_idle), lambda: solves(None))
 
+    def factorise(self, shift: Scalars) -> Factors:
+        """The factors that `solve` takes: those of `shift - Q`, over the scale of the weights."""
+        return self.solver.factorise(self.engine, self.weights / self._scale, shift / self._scale)
+
+    def _solved(self, factors: Factors, vectors: Blocks) -> Blocks:
+        return factors.solve([self.engine.axpby(self._per_scale, x, 0.0, self.one) for x in vectors], True)
+
     def solve(self, factors: Factors, shift: Scalars, blocks: Blocks, guard: Guard | None) -> Blocks:
         """Apply the inverse of `shift - generator`. Blocks that do not feed one another are solved together.
 
@@ -101,7 +111,7 @@ class AugmentedGenerator:
         solved = list(blocks)
         for depth in sorted(set(depths)):
             level = [index for index in range(len(blocks)) if depths[index] == depth]
-            results = factors.solve([self._fed(index, solved, blocks[index]) for index in level], True)
+            results = self._solved(factors, [self._fed(index, solved, blocks[index]) for index in level])
             for index, result in zip(level, results, strict=True):
                 solved[index] = result
                 if guard and any(coupling.target == index for coupling, _ in self.generators):
@@ -126,7 +136,7 @@ class AugmentedGenerator:
                     products.append((solved[source], weights))
                 elif fed == target:
                     residual = residual + engine.contract(operator, Product.LEFT, solved[source], weights)
-            return factors.solve([residual + self._net_flows.net(engine, products)], True)[0]
+            return self._solved(factors, [residual + self._net_flows.net(engine, products)])[0]
 
         return engine.repeat(len(_REFINED_BEYOND), refine, (0, solved[target]))[1]
 

@@ -63,7 +63,7 @@ def rational_step(
     """
     engine, xp, blocks, offsets = chain.engine, chain.engine.xp, request.blocks, request.offsets
     shift = STRETCH / offsets.max(axis=1, keepdims=True)
-    factors = chain.solver.factorise(engine, chain.weights, shift)
+    factors = chain.factorise(shift)
     solved = chain.solve(factors, shift, blocks, engine.when)
     # An open subchain's decay is taken out, so that a small probability of survival keeps its digits.
     gain = shift if chain.subchain.closed else chain.mass(blocks) / chain.mass(solved)
