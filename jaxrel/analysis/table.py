@@ -24,7 +24,7 @@ from jaxrel.store.reader import read_error_estimate
 
 _FEW_ROWS = 64  # up to this many are quicker to pick out than to read whole blocks for
 
-MONEY = re.compile(r"profit(?:_rate|_average)?|cycle_profit_rate")
+MONEY = re.compile(r"profit(?:_rate|_average)?|cycle_profit_rate|profit_until_failure|present_value")
 _OF_MONEY = re.compile(f"{MONEY.pattern}|break_even_time")
 
 

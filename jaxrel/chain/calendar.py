@@ -62,7 +62,7 @@ def folds(timetables: Sequence[Timetable], copies: Sequence[int]) -> tuple[list[
     then share one day, where their common period is 140 years.
     """
     sizes = [operand(timetable.period)[0] / timetable.units for timetable in timetables]
-    scales = _whole_numbers(sizes, _FINEST_TICK)
+    scales = whole_numbers(sizes, _FINEST_TICK)
     if scales:
         periods = [scale * timetable.units for scale, timetable in zip(scales, timetables, strict=True)]
         listed = [period for period, count in zip(periods, copies, strict=True) for _ in range(min(count, 2))]
@@ -81,7 +81,7 @@ def folds(timetables: Sequence[Timetable], copies: Sequence[int]) -> tuple[list[
     )
 
 
-def _whole_numbers(ratios: Sequence[float], most: int) -> tuple[int, ...]:
+def whole_numbers(ratios: Sequence[float], most: int) -> tuple[int, ...]:
     """The least whole numbers in these ratios, if each over the smallest is a fraction with at `most` this below."""
     exact = [ratio / min(ratios) for ratio in ratios]
     fractions = [Fraction(ratio).limit_denominator(most) for ratio in exact]
@@ -94,7 +94,7 @@ def _whole_numbers(ratios: Sequence[float], most: int) -> tuple[int, ...]:
 def common_period(ratios: Sequence[float], place: str) -> tuple[tuple[int, ...], np.ndarray]:
     """Intervals in these ratios as whole numbers, and the times of their occasions within one period."""
     most = limits.MAX_OCCASIONS
-    intervals = _whole_numbers(ratios, most)
+    intervals = whole_numbers(ratios, most)
     if intervals and (units := math.lcm(*intervals)) <= most * min(intervals):
         ends = np.unique(np.concatenate([np.arange(step, units + 1, step) for step in intervals]))
         if len(ends) <= most:

@@ -140,6 +140,11 @@ def profit_vector(chain: Chain) -> Sparse:
     return Sparse.join((chain.size, 1), parts).merged()
 
 
+def first_failure_vector(chain: Chain, gauge: Sparse) -> Sparse:
+    """For each state, the rates of its moves into the down states, weighted by a gauge's values there."""
+    return expand(chain.moves, (chain.size, chain.size), into=~up_states(chain)) @ gauge
+
+
 def distances(matrix: Sparse, sources: np.ndarray) -> np.ndarray:
     """How many entries of a matrix, sorted by row, lead from `sources` to each state; -1 if none do."""
     starts = np.searchsorted(matrix.rows, np.arange(matrix.shape[0] + 1))

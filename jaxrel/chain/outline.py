@@ -32,6 +32,7 @@ class Outline:
         self.unlisted: set[str] = set()  # gauges that are reported only when they are named
         self.occasions: dict[str, Any] = {}
         self.initial_cost: Number = 0.0
+        self.discount: Number | None = None  # the config's, which a description need not set
         self.mean_times: dict[str, Number] = {}
         self.passages: dict[str, Passage] = {}
         self.survivals: dict[str, str] = {}

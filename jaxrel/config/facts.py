@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from jaxrel.config.fields.section import ModelConfig
 from jaxrel.config.fields.values import Kind
+from jaxrel.core.symbolic import Number
 
 
 class Caution(str):
@@ -39,6 +40,7 @@ class Facts:
             If there are several, each is structural, and so is a variable unless it scales them all alike.
         truncation: how the chain is cut short. The error estimate weighs the edge against `unavailability`.
         faults_in_states: whether some faults show only once the chain is built, so that `load` should build it.
+        discount: `economics.discount`, which the loader reads for a model whose schema lacks it.
     """
 
     remarks: Callable[[], list[str]] = list
@@ -47,6 +49,7 @@ class Facts:
     fixed_ratios: tuple[tuple[str | int, ...], ...] = ()
     truncation: Truncation | None = None
     faults_in_states: bool = False
+    discount: Number | None = None
 
 
 def facts_of(sections: ModelConfig) -> Facts:

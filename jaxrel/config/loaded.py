@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrel.config.discount import keys_of
 from jaxrel.config.document.editing import assign, rivals
 from jaxrel.config.document.fitted import with_fit_written_out
 from jaxrel.config.document.inputs import Input, KeyPath, Use, fetch, locate, uses_in, with_sources
@@ -152,7 +153,7 @@ class LoadedConfig:
 
     def find(self, name: str, table: bool) -> Input:
         """As `locate`, told whether the input's values are tables."""
-        target = locate(self.model.schema, self.variables, name, table)
+        target = locate(keys_of(self.model), self.variables, name, table)
         if target.key in self._in_fixed_ratios:
             return target._replace(form=Kind.SHAPE)
         if target.form is Kind.SHAPE and target.key in self._ranged:
@@ -188,7 +189,7 @@ class LoadedConfig:
             use._replace(structural=self._declared[use.path].kind not in CONTINUOUS)
             if use.path in self._declared
             else use
-            for use in uses_in(self.model.schema, self.model.own_keys(self.document))
+            for use in uses_in(keys_of(self.model), self.model.own_keys(self.document))
         )
 
     @functools.cached_property
@@ -260,7 +261,7 @@ class LoadedConfig:
     def continuous_inputs(self) -> list[str]:
         """The path of every rate, probability and cost that the config or its file gives, and no other sets."""
         names = []
-        for path, form, value in walk(self.model.schema, self.model.own_keys(self.document)):
+        for path, form, value in walk(keys_of(self.model), self.model.own_keys(self.document)):
             if form is Kind.COST and isinstance(value, dict):
                 names += [spell((*path, int(key) - 1)) for key in value if key != OTHER_PHASES]
             elif path in self._ranged or (form in CONTINUOUS and path not in self._in_fixed_ratios):

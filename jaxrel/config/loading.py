@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from jaxrel.config.discount import keys_of
 from jaxrel.config.document.editing import AXIS_TABLES, RANGE_KEYS, assign, flatten_axes, merge, plain
 from jaxrel.config.document.equipment import LIST_KEY, EquipmentList
 from jaxrel.config.document.fitted import data_in_grid, with_fit_written_out
@@ -204,7 +205,7 @@ def _take_equipment(
     if not isinstance(name, str | os.PathLike):
         hint = "; for one group, write [group.<name>]" * isinstance(name, dict)
         raise ConfigError(f"{LIST_KEY}: must be the path of an equipment list, not {shorten(name)}{hint}")
-    return EquipmentList(beside(folder, os.fspath(name)), model.schema, variables)
+    return EquipmentList(beside(folder, os.fspath(name)), keys_of(model), variables)
 
 
 def _layers(source: Any) -> tuple[list[tuple[dict[str, Any], Path]], Model | None]:
@@ -218,7 +219,7 @@ def _layers(source: Any) -> tuple[list[tuple[dict[str, Any], Path]], Model | Non
 
 
 def _check_outline(model: Model, document: Mapping[str, Any]) -> None:
-    known = [*forms(model.schema), *model.shared_keys]
+    known = [*forms(keys_of(model)), *model.shared_keys]
     for key, value in document.items():
         if key not in known:
             raise ConfigError(f"{key}: {unknown_key(key, known)}")
@@ -238,10 +239,10 @@ def _check_report(report: Mapping[str, Any]) -> None:
 
 
 def _named_files(model: Model, document: dict[str, Any]) -> list[tuple[tuple, str]]:
-    found = walk(model.schema, model.own_keys(document))
+    found = walk(keys_of(model), model.own_keys(document))
     texts = (entry for entry in found if isinstance(entry[2], str))
     own = ((path, name) for path, form, name in texts if form is Kind.FILE or (isinstance(form, Many) and form.or_file))
-    return [*own, *data_in_grid(model.schema, document)]
+    return [*own, *data_in_grid(keys_of(model), document)]
 
 
 def _anchored(model: Model, document: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -278,7 +279,7 @@ def _target(model: Model, document: dict[str, Any], name: str, value: Any) -> In
     if model.plant and path == (LIST_KEY,) and name not in variables:
         raise ConfigError(f"{name}: the list is read as the config is loaded; give it there, or with --set")
     if path[0] not in model.shared_keys or (path[0] == "variables" and len(path) > 1) or name in variables:
-        return locate(model.schema, variables, name, isinstance(value, dict))
+        return locate(keys_of(model), variables, name, isinstance(value, dict))
     if path[0] in ("model", "extends"):
         raise ConfigError(f"{name}: cannot be overridden here; change it in the config")
     if path[:2] == INPUTS and len(path) > 2:
@@ -316,7 +317,7 @@ def _with_matching(config: Config, matching: Matching) -> Config:
 
 def _with_study(config: Config, before: Config | None = None) -> Config:
     document, scope = config.document, Scope(config.variables, config.files)
-    reader = SweepReader(scope, config.find, list(key_names(config.model.schema)))
+    reader = SweepReader(scope, config.find, list(key_names(keys_of(config.model))))
     same_table = before is not None and fetch(before.document, ("sweep", "table")) == fetch(
         document, ("sweep", "table")
     )

@@ -6,8 +6,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxrel.config.addressing import addressing, common_value
+from jaxrel.config.discount import split_discount
 from jaxrel.config.document.editing import assign
 from jaxrel.config.document.inputs import KeyPath
+from jaxrel.config.facts import facts_of
 from jaxrel.config.fields import ModelConfig, PhaseType
 from jaxrel.config.fields.section import complete, parse, spell, walk
 from jaxrel.config.fields.values import Scope
@@ -159,6 +161,13 @@ def unmatched(model: Model, document: dict[str, Any], scope: Scope, matching: Ma
 
 def validate(model: Model, document: dict[str, Any], scope: Scope, matching: Matching) -> Matched:
     """Read a model's keys and run every check, with each time matched as closely as the limits allow."""
+    own, discount = split_discount(model, document, scope)
+    matched = _validate_own(model, own, scope, matching)
+    facts_of(matched.sections).discount = discount
+    return matched
+
+
+def _validate_own(model: Model, document: dict[str, Any], scope: Scope, matching: Matching) -> Matched:
     schema, sizes = model.schema, model.sizes
     root = parse(schema, document, scope)
     fixed = fixed_times(root)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from enum import Enum, auto
 from functools import cached_property
 from itertools import islice, product
 from typing import Any, NamedTuple
@@ -15,12 +16,25 @@ from jaxrel.core.expressions.statistic import FAILED_DRAWS, Statistic, parse_sta
 
 FIRST_FAILURE = "mean_time_to_failure"
 BREAK_EVEN = "break_even_time"
+PRESENT_VALUE = "present_value"
+NEEDS_DISCOUNT = "it needs economics.discount in the config, the rate at which money is discounted per unit of time"
+UNTIL_FAILURE, AT_FAILURE = "_until_failure", "first_failure."  # after and before the name of a gauge
+TO_FAILURE = Passage(True, (), None)
 DOWN = "unavailability"
 SURVIVAL = "reliability", "unreliability", "hazard"
 UNASKED_STATES = 20_000  # a larger joint chain takes too long to be solved unless one of its measures is named
 
 _OF_PAIRS = "covariance", "correlation", "steady_covariance", "steady_correlation", "interval_covariance"
 _MOST_SUGGESTED = 20_000  # names of moments that a misspelt one is compared with
+
+
+class Discount(Enum):
+    """What a config says of `economics.discount`."""
+
+    GIVEN = auto()
+    STUDIED = auto()  # only its sweep or its optimisation sets it
+    MISSING = auto()
+    OWN_KEY = auto()  # the model has another meaning for it
 
 
 class Moment(NamedTuple):
@@ -92,11 +106,12 @@ class Catalogue:
         gauge_values: Callable[[str], np.ndarray | None],
         composition: Composition | None = None,
         uncertain: Collection[str] | None = None,
+        discount: Discount = Discount.MISSING,
     ) -> None:
         self._gauge_values, self._uncertain = gauge_values, uncertain
         self.passages, self.survivals = dict(outline.passages), dict(outline.survivals)
         if "availability" in outline.gauges:
-            self.passages.setdefault(FIRST_FAILURE, Passage(True, (), None))
+            self.passages.setdefault(FIRST_FAILURE, TO_FAILURE)
             self.survivals.setdefault("reliability", FIRST_FAILURE)
         elif failing := [name for name, passage in self.passages.items() if passage.failure]:
             raise ConfigError(f"measure '{failing[0]}': a run until failure needs the gauge 'availability'")
@@ -145,6 +160,8 @@ class Catalogue:
                 )
         self._stationary = {*self.stationary, *break_even}
         self._transient = {*self.transient, "profit_rate"}
+        self._add_present_value(discount)
+        self._add_first_failure(outline, gauges)
         if unlisted := {f"{gauge}{suffix}" for gauge in outline.unlisted for suffix in ("", "_total")}:
             self.default, self.stationary, self.transient = (
                 tuple(name for name in names if name not in unlisted)
@@ -160,14 +177,40 @@ class Catalogue:
                 self.stationary = tuple(name for name in self.stationary if name not in first_failure)
                 self.transient = tuple(name for name in self.transient if name not in first_failure)
 
+    def _add_present_value(self, discount: Discount) -> None:
+        self._discount = discount
+        self.discounts = discount in (Discount.GIVEN, Discount.STUDIED) and not self._is_taken(PRESENT_VALUE)
+        if self.discounts:
+            self._stationary.add(PRESENT_VALUE)
+            self._transient.add(PRESENT_VALUE)
+            if discount is Discount.GIVEN:
+                self.stationary, self.transient = (*self.stationary, PRESENT_VALUE), (*self.transient, PRESENT_VALUE)
+
+    def _add_first_failure(self, outline: Outline, gauges: Iterable[str]) -> None:
+        """`until_failure` and `at_failure` give, for each such measure, the gauge or rate that it is of."""
+        of = [name for name in _reported(*gauges) if name not in outline.unlisted]
+        totals = {name + UNTIL_FAILURE: name for name in of} | {f"profit{UNTIL_FAILURE}": "profit_rate"}
+        self.until_failure, self.at_failure = (
+            {name: source for name, source in named.items() if "availability" in of and not self._is_taken(name)}
+            for named in (totals, {AT_FAILURE + name: name for name in of})
+        )
+        self._stationary.update(self.until_failure, self.at_failure)
+
+    def _is_taken(self, name: str) -> bool:
+        return name in self._stationary or name in self._transient
+
+    def is_present_value(self, name: str) -> bool:
+        """False for a model's own measure of that name."""
+        return self.discounts and name == PRESENT_VALUE
+
     def needs_joint(self, name: str) -> bool:
         """Whether a measure of a composed system needs its joint chain."""
-        whole = name in self.moments or (name == BREAK_EVEN and name in self._stationary)
+        whole = name in self.moments or name in self.at_failure or (name == BREAK_EVEN and name in self._stationary)
         return self._composition is not None and (whole or self.ends_at_failure(name))
 
     def ends_at_failure(self, name: str) -> bool:
         """Whether it needs that chain only up to its first failure."""
-        return name in self._first_failure
+        return name in self._first_failure or (self._composition is not None and name in self.until_failure)
 
     def require(self, names: Iterable[str]) -> None:
         """Refuse the measures that need a joint chain beyond the limits."""
@@ -236,7 +279,7 @@ class Catalogue:
         """The least and the most that a measure can be, as far as its kind says."""
         if name in self.survivals or name in self.failures or (name == DOWN and self.counts_down):
             return 0.0, 1.0
-        if (values := self._gauge_values(name)) is not None:
+        if (values := self._gauge_values(self.at_failure.get(name, name))) is not None:
             return float(values.min(initial=0.0)), float(values.max(initial=0.0))
         signless = name in self.rates or name in self.counts or name in self.passages
         return 0.0 if signless else -math.inf, math.inf
@@ -251,6 +294,8 @@ class Catalogue:
         """The end of a message about a name that was not found where it was looked for."""
         if self._outline.occasions and (name == BREAK_EVEN or name in Moments(self._outline.events)):
             return "; a model with a calendar does not have it"
+        if name == PRESENT_VALUE and self._discount is Discount.MISSING and not self._is_taken(name):
+            return f"; {NEEDS_DISCOUNT}"
         if self.has_stationary(name) != self.has_transient(name):
             return f"; it is a {'stationary' if self.has_stationary(name) else 'transient'} measure"
         known = sorted({*self._stationary, *self._transient, *islice(self.moments, _MOST_SUGGESTED)})

@@ -10,7 +10,7 @@ from jaxrel.chain.outline import Outline
 from jaxrel.config import Config
 from jaxrel.core.errors import ConfigError, LimitError
 from jaxrel.core.expressions.measure import ERROR, parse_spread
-from jaxrel.evaluate.catalogue import BREAK_EVEN, DOWN, Catalogue, Moments
+from jaxrel.evaluate.catalogue import BREAK_EVEN, DOWN, PRESENT_VALUE, Catalogue, Discount, Moments
 
 
 class PlantCatalogue(Catalogue):
@@ -23,25 +23,37 @@ class PlantCatalogue(Catalogue):
         gauge_values: Callable[[str], np.ndarray | None],
         composition: Composition | None,
         uncertain: Collection[str] | None,
+        discount: Discount,
     ) -> None:
-        super().__init__(outline, gauge_values, composition, uncertain)
+        super().__init__(outline, gauge_values, composition, uncertain, discount)
         self._keys, self._all_simulated = config.stated, config.simulated
         if self._all_simulated:
             self.moments = Moments(())
             self._stationary.discard(BREAK_EVEN)
+            # For ever is a long history, so it comes only by name.
+            self.stationary = tuple(name for name in self.stationary if name != PRESENT_VALUE)
             # A rate at one instant is noisy, so it comes only by name.
             self.transient = tuple(name for name in self.transient if name not in self.rates and name != "hazard")
 
     @cached_property
     def _joint_is_refused(self) -> bool:
+        return self._is_refused(self._first_failure)
+
+    @cached_property
+    def _whole_joint_is_refused(self) -> bool:
+        return self._is_refused(self.at_failure)
+
+    def _is_refused(self, names: Iterable[str]) -> bool:
         try:
-            super().require(self._first_failure)
+            super().require(names)
         except LimitError:
             return self._keys.solver == "auto"
         return False
 
     def is_simulated(self, name: str) -> bool:
         name = self.plain(name).removeprefix(ERROR)
+        if name in self.at_failure:
+            return self._all_simulated or self._whole_joint_is_refused
         return self._all_simulated or self._is_spread(name) or (self.ends_at_failure(name) and self._joint_is_refused)
 
     def _is_spread(self, name: str) -> bool:

@@ -11,17 +11,19 @@ import numpy as np
 from jaxrel.chain import Chain, matrices
 from jaxrel.chain.calendar import Timetable, add_calendar
 from jaxrel.chain.checks import check_chain
+from jaxrel.chain.discount import add_discount
 from jaxrel.chain.independent.composition import Composition
 from jaxrel.chain.independent.templates import Template
 from jaxrel.chain.outline import Outline
 from jaxrel.config import Config, ModelConfig
+from jaxrel.config.discount import DISCOUNT, discount_of, has_discount_key
 from jaxrel.core import limits
 from jaxrel.core.errors import LimitError
 from jaxrel.core.progress import doing
-from jaxrel.core.symbolic import Tape
+from jaxrel.core.symbolic import Number, Tape
 from jaxrel.core.symbolic.misuse import explaining_jax
 from jaxrel.core.symbolic.tape import operand
-from jaxrel.evaluate.catalogue import Catalogue
+from jaxrel.evaluate.catalogue import Catalogue, Discount
 from jaxrel.evaluate.plant_catalogue import PlantCatalogue
 
 if TYPE_CHECKING:
@@ -74,7 +76,17 @@ class Structure(ABC):
     def _catalogue(self, outline: Outline, gauge_values: Callable, composition: Composition | None = None) -> Catalogue:
         uncertain = tuple(self.config.uncertain.inputs) if self.config.uncertain else None
         kind = partial(PlantCatalogue, self.config) if self.config.model.plant else Catalogue
-        return kind(outline, gauge_values, composition, uncertain)
+        return kind(outline, gauge_values, composition, uncertain, self._discount)
+
+    @property
+    def _discount(self) -> Discount:
+        config = self.config
+        if not has_discount_key(config.model):
+            return Discount.OWN_KEY
+        if discount_of(config.model, config.stated) is not None:
+            return Discount.GIVEN
+        studied = (*config.sweep.inputs, *(config.optimize.over if config.optimize else ()))
+        return Discount.STUDIED if DISCOUNT in studied else Discount.MISSING
 
 
 class SymbolicChain(NamedTuple):
@@ -96,15 +108,16 @@ class ChainStructure(Structure):
     def describe(self, shapes: Shapes = ()) -> SymbolicChain:
         if shapes not in self._described:
             with doing("building the chain"):
-                tape, chain = self._describe(shapes)
+                tape, chain, discount = self._describe(shapes)
                 check_chain(chain)
+                add_discount(chain, discount)
                 self._described[shapes] = SymbolicChain(shapes, tape, chain, add_calendar(chain, tape))
         return self._described[shapes]
 
-    def _describe(self, shapes: Shapes) -> tuple[Tape, Chain]:
+    def _describe(self, shapes: Shapes) -> tuple[Tape, Chain, Number | None]:
         tape, sections = self._bound(shapes)
         with explaining_jax():
-            return tape, self.config.model.describe(sections)
+            return tape, self.config.model.describe(sections), discount_of(self.config.model, sections)
 
     @property
     def chain(self) -> Chain:
@@ -155,7 +168,11 @@ class ComposedStructure(Structure):
             assert self.config.model.plant
             with doing("building the chains"):
                 tape, sections = self._bound(shapes)
-                self._described[shapes] = SymbolicComposition(shapes, tape, self.config.model.plant.compose(sections))
+                composition = self.config.model.plant.compose(sections)
+                composition.outline.discount = discount_of(self.config.model, sections)
+                for part in composition.parts:
+                    add_discount(part.chain, composition.outline.discount)
+                self._described[shapes] = SymbolicComposition(shapes, tape, composition)
         return self._described[shapes]
 
     def joint(self, until_failure: bool = False) -> ChainStructure:
@@ -195,9 +212,9 @@ class _JointStructure(ChainStructure):
         super().__init__(config)
         self._whole, self._until_failure = whole, until_failure
 
-    def _describe(self, shapes: Shapes) -> tuple[Tape, Chain]:
+    def _describe(self, shapes: Shapes) -> tuple[Tape, Chain, None]:
         _, tape, composition = self._whole.describe(shapes)
-        return tape, composition.joint.build(until_failure=self._until_failure)
+        return tape, composition.joint.build(until_failure=self._until_failure), None
 
 
 class TemplateStructure(ChainStructure):

@@ -19,6 +19,7 @@ from jaxrel.simulate.layout import PlantLayout
 
 FIRST_FAILURE = "mean_time_to_failure"
 PRESENT_VALUE = "present_value"
+_UNTIL, _AT = "_until_failure", "first_failure."  # after and before the name of a gauge
 _DISCOUNTED_AWAY = 16  # e-folds of the discount, after which a ten-millionth of a present value is left
 WINDOW = 0.025  # a rate at a time is the mean over this share of that time on either side
 
@@ -105,6 +106,8 @@ class Formulas:
     def of(self, measure: Measure, given: Given, by_outage_rate: bool = False) -> Formula:
         """With `by_outage_rate`, the first failure is taken to be so rare that it comes at its long-run rate."""
         name, time = measure
+        if name == PRESENT_VALUE and not given.discount:
+            raise ConfigError(f"{name}: it needs economics.discount in the config")
         if time is not None:
             return self._transient(name, time, given.targets)
         if name == PRESENT_VALUE:
@@ -117,12 +120,31 @@ class Formulas:
             return Formula((Term(Column(Reading.TIME)),), ((Term(Column(Reading.ENDED)),), ONE))
         if name in self._derived:
             return self._derived[name]
+        if name not in self._layout.gauges and (formula := self._of_first_failure(name)):
+            return formula
         if name == "profit_rate":
             return Formula(self._money(Reading.MEAN, math.inf, 1.0))
         if name.removesuffix("_rate") in self._layout.events and name not in self._layout.gauges:
             tally = self._layout.events[name.removesuffix("_rate")]
             return Formula(_mean(tally), counts_outages=tally == tallies.OUTAGE)
         return self._gauge(name, Reading.MEAN, math.inf, 1.0)
+
+    def _of_first_failure(self, name: str) -> Formula | None:
+        """A total until the system is first down, or a gauge's value then; None for any other name."""
+        gauges, time, ended = self._layout.gauges, Column(Reading.TIME), Column(Reading.ENDED)
+        by_failure = (Term(ended),), ONE
+        if name == f"profit{_UNTIL}":
+            _, *earned = self._money(Reading.TOTAL, math.inf, 0.0)
+            return Formula((self._purchases._replace(column=ended), Term(time, 1.0, self._steady), *earned), by_failure)
+        if name == f"availability{_UNTIL}":
+            return Formula((Term(time),), by_failure)
+        if name in (f"unavailability{_UNTIL}", f"{_AT}availability", f"{_AT}unavailability"):
+            return Formula(_scaled(ONE, float(name == f"{_AT}unavailability")))
+        if name.startswith(_AT) and (gauge := name.removeprefix(_AT)) in gauges:
+            return Formula(_at(gauges[gauge], math.inf), by_failure)
+        if name.endswith(_UNTIL) and (gauge := name.removesuffix(_UNTIL)) in gauges:
+            return Formula((Term(Column(Reading.TOTAL, gauges[gauge])),), by_failure)
+        return None
 
     def _gauge(self, name: str, reading: Reading, time: float, whole: float) -> Formula:
         tally = tallies.DOWN if name == "availability" else self._layout.gauges[name]

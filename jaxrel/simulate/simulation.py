@@ -151,6 +151,8 @@ class Simulation:
                 wanted.setdefault(sources[-1], {})[column] = None
         if "long run" in wanted:
             wanted["long run"] |= dict.fromkeys(Column(Reading.MEAN, tally) for tally in (tallies.DOWN, tallies.OUTAGE))
+        if "first failure" in wanted:
+            wanted["first failure"] |= dict.fromkeys([Column(Reading.TIME), Column(Reading.ENDED)])
         self._sources, self._wanted = np.array(sources), {name: list(own) for name, own in wanted.items()}
         self._first_failure = np.array([one == Measure(FIRST_FAILURE) for one in measures])
         self._index()

@@ -101,9 +101,10 @@ def forms(section: type[Section]) -> dict[str, Any]:
 
 
 def attribute(section: Section, key: str) -> Any:
-    """The value of a key, which may be an alias of its attribute."""
+    """The value of a key, which may be an alias of its attribute. None if the section has no such key."""
     fields = type(section).model_fields
-    return getattr(section, key if key in fields else next(name for name in fields if fields[name].alias == key))
+    name = key if key in fields else next((name for name in fields if fields[name].alias == key), None)
+    return None if name is None else getattr(section, name)
 
 
 def inner_form(form: Any, step: str | int) -> Any:

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrel.chain.outline import Passage
+from jaxrel.core.errors import ConfigError
 from jaxrel.core.symbolic import Number
 from jaxrel.core.symbolic.evaluate import evaluate
 from jaxrel.core.symbolic.tape import operand
+from jaxrel.evaluate.catalogue import NEEDS_DISCOUNT, PRESENT_VALUE
 from jaxrel.evaluate.measures.calendar import period_of
 from jaxrel.evaluate.measures.means import MeansQuery, by_complements, plain_means, snapped, solve_means
 from jaxrel.evaluate.measures.readout import Readout
@@ -41,6 +43,12 @@ class Design:
     def numbers(self, numbers: Sequence[Number]) -> jax.Array:
         terms = np.reshape([operand(number) for number in numbers], (-1, 2))
         return terms[:, 0] * self.values(terms[:, 1].astype(int))
+
+    def discount(self) -> jax.Array:
+        """The rate at which money is discounted."""
+        if self.bound.outline.discount is None:
+            raise ConfigError(f"{PRESENT_VALUE}: {NEEDS_DISCOUNT}")
+        return self.numbers([self.bound.outline.discount])[0]
 
     def weights(self, solver: Solver) -> jax.Array:
         """NaN for an invalid design, on which no solver then spends time."""

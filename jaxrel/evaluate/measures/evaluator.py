@@ -8,7 +8,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxrel.evaluate.catalogue import BREAK_EVEN
+from jaxrel.evaluate.catalogue import BREAK_EVEN, PRESENT_VALUE
 from jaxrel.evaluate.evaluator import Arrays, Cost, Evaluator, Means, Question, Stacked, Workload, shapes_in
 from jaxrel.evaluate.measures.calendar import calendar_work, prefers_dense
 from jaxrel.evaluate.measures.design import Design
@@ -75,6 +75,8 @@ class ChainEvaluator(Evaluator):
         """Whether one design is better solved in NumPy: dense calendars compile far more slowly than they run."""
         if self.backend == "xla" or question.transient or not self.bound(inputs).outline.occasions:
             return False
+        if PRESENT_VALUE in question.stationary and not isinstance(self.bound(inputs), SolverCache):
+            return False  # that of independent chains is an integral of transients
         dated = [piece.cache for piece in self._pieces(inputs, question.stationary) if piece.cache.timetable]
         # A run until a failure has fewer states than its whole chain, so it is dense too.
         return all(prefers_dense(cache, cache.solver()) for cache in dated)

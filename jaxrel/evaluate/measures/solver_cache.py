@@ -19,6 +19,7 @@ from jaxrel.linalg.solver import Solver
 
 TIME = "_time"  # the gauge that is 1 everywhere
 ENDING = "_ending"  # the rate at which a run ends
+FAILING = "_failing."  # before a gauge: the rate of failure, weighted by its value in the state that is entered
 _UNFACTORED = limits.MAX_FORMED_ENTRIES // limits.MAX_DIRECT_ENTRIES  # a chain with nothing to gain from its factors
 
 
@@ -85,6 +86,8 @@ class SolverCache(BoundStructure):
             if name == DOWN and self.catalogue.counts_down:
                 down = np.flatnonzero(~matrices.up_states(self.chain))
                 return Sparse.constant((self.chain.size, 1), down, np.zeros_like(down))
+            if name.startswith(FAILING):
+                return matrices.first_failure_vector(self.chain, self.vector(name.removeprefix(FAILING)))
             if name == "profit_rate":
                 return matrices.profit_vector(self.chain)
             if name in self.catalogue.rates:

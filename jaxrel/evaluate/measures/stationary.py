@@ -6,12 +6,15 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 import jax
 import numpy as np
 
+from jaxrel.chain import matrices
+from jaxrel.chain.builder import REWARD
+from jaxrel.chain.discount import DISCOUNTED
 from jaxrel.chain.outline import Outline, Passage
 from jaxrel.core.symbolic.algebra import NEVER
-from jaxrel.evaluate.catalogue import BREAK_EVEN
+from jaxrel.evaluate.catalogue import BREAK_EVEN, PRESENT_VALUE, TO_FAILURE
 from jaxrel.evaluate.measures.break_even import break_even_time
 from jaxrel.evaluate.measures.design import Design
-from jaxrel.evaluate.measures.solver_cache import TIME
+from jaxrel.evaluate.measures.solver_cache import FAILING, TIME
 from jaxrel.evaluate.rows import Label, Rows
 from jaxrel.linalg.solver import FOREVER
 
@@ -37,6 +40,9 @@ def stationary_measures(
     for passage, gauges in totals.items():
         until = _until(design, catalogue.passages[passage], list(gauges.values()))
         found.update(dict(zip(gauges, until, strict=True)))
+    found.update(_first_failure(design, needed))
+    if any(map(catalogue.is_present_value, needed)):
+        found[PRESENT_VALUE] = discounted_money(design, design.discount()) - design.numbers([chain.initial_cost])[0]
     if timed := [name for name in needed if name in chain.mean_times]:
         times = design.numbers([chain.mean_times[name] for name in timed])
         found[timed] = design.xp.where(times > NEVER, np.inf, times)
@@ -68,6 +74,34 @@ def long_run_means(design: Design, names: Sequence[str], differentiated: Collect
     solver = design.bound.solver()
     means = design.means(solver, design.bound.readout(solver, names), list(groups.values()))
     return Rows(dict(zip(groups, means, strict=True)))
+
+
+def discounted_money(design: Design, discount: jax.Array) -> jax.Array:
+    """For ever, without the purchases."""
+    if not design.bound.chain.discrete:
+        return _until(design, DISCOUNTED, ["profit_rate"])[0]
+    # The run weighs step k by (1 + discount)^-(k + 1). That suits the costs of the move from it, but not its reward.
+    money, reward = _until(design, DISCOUNTED, ["profit_rate", REWARD])
+    return money + discount * reward
+
+
+def _first_failure(design: Design, names: Collection[str]) -> dict[str, jax.Array]:
+    """Totals until the system is first down, and gauges in the state in which it then is."""
+    bound, catalogue = design.bound, design.bound.catalogue
+    sources = {name: catalogue.until_failure[name] for name in names if name in catalogue.until_failure}
+    sources |= {name: FAILING + catalogue.at_failure[name] for name in names if name in catalogue.at_failure}
+    if not sources:
+        return {}
+    found = dict(zip(sources, _until(design, TO_FAILURE, list(sources.values())), strict=True))
+    for name, source in sources.items():
+        if source == "profit_rate":
+            found[name] -= design.numbers([bound.chain.initial_cost])[0]
+        elif name in catalogue.at_failure:  # it may be down from the start
+            start = matrices.start_vector(bound.chain)
+            down = start.take(~matrices.up_states(bound.chain)[start.rows])
+            if len(terms := down.moved((1, bound.chain.size), 0, down.rows) @ bound.vector(catalogue.at_failure[name])):
+                found[name] += (terms.coefficients * design.values(terms.nodes)).sum()
+    return found
 
 
 def _until(design: Design, passage: Passage, gauges: Sequence[str]) -> list[jax.Array]:

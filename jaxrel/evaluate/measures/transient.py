@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrel.chain.builder import REWARD
+from jaxrel.chain.discount import DISCOUNTED
 from jaxrel.chain.matrices import start_vector
 from jaxrel.chain.outline import Passage
+from jaxrel.evaluate.catalogue import PRESENT_VALUE
 from jaxrel.evaluate.measures.counts import count_moments
 from jaxrel.evaluate.measures.design import Design
 from jaxrel.evaluate.measures.means import by_complements, snapped
@@ -45,6 +47,9 @@ def transient_measures(design: Design, names: Sequence[str], times: jax.Array) -
         for survival in dict.fromkeys(survival for survival, _ in parts.values())
     }
     found.update({name: getattr(runs[survival], part) for name, (survival, part) in parts.items()})
+    if any(map(catalogue.is_present_value, names)):
+        money = discounted_money_until(design, design.discount(), ascending)
+        found[PRESENT_VALUE] = money - design.numbers([design.bound.chain.initial_cost])
     found.update(accumulated(design, [name for name in names if name not in found], ascending))
     return Rows({tuple(names): found.stack(names)[:, jnp.argsort(order)]})
 
@@ -70,6 +75,16 @@ def accumulated(design: Design, names: Sequence[str], times: jax.Array, stretch:
         found["profit"] = total["profit_rate"] + last_reward - design.numbers([chain.initial_cost])
         found["profit_average"] = found["profit"] / (times + 1)
     return found
+
+
+def discounted_money_until(design: Design, discount: jax.Array, times: jax.Array) -> jax.Array:
+    """Up to the ascending times, without the purchases."""
+    solver = design.bound.solver(DISCOUNTED)
+    if not design.bound.chain.discrete:
+        return _evolved(design, solver, [TIME, "profit_rate"], times)[1][1]
+    # With its weights so shrunk, the run's step is the chain's own over 1 + discount, and its totals shrink alike.
+    values, totals = _evolved(design, solver, [TIME, "profit_rate", REWARD], times, 1 / (1 + discount))
+    return totals[1] + discount * totals[2] + values[2]
 
 
 def _evolved(

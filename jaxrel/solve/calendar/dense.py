@@ -36,10 +36,10 @@ class DensePeriod(Period):
         bound = frozen(totals + lasting @ summed[:-1] / PHASE_LEAK)
         return xp.where(abs(bound) > NEVER * self.length, xp.sign(bound) * np.inf, totals), passing
 
-    def evolve(self, start: Any, times: Any) -> Any:
+    def evolve(self, start: Any, times: Any, skipped: Any = 0) -> Any:
         xp, (periods, spans, offsets) = self.xp, self.locate(times)
         laws, totals = xp.tile(xp.append(start, 0.0), (len(times), 1)), xp.zeros((len(times), len(self.flowing)))
-        laws, totals = self._through(*self.squaring.powers(periods, *self._whole, laws, totals), spans)
+        laws, totals = self._through(*self.squaring.powers(periods + skipped, *self._whole, laws, totals), spans)
         laws, rest = self.squaring.advance(self.generator, laws, offsets)
         return xp.stack([laws @ self.squaring.readout * self.flowing, totals + rest * self.flowing])
 

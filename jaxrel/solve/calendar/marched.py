@@ -134,9 +134,9 @@ class MarchedPeriod(Period):
         endless = jnp.where(abs(totals[:-1]) > NEGLIGIBLE, jnp.sign(totals[:-1]) * jnp.inf, totals[:-1])
         return jnp.where(ends, begun * totals[:-1] / jnp.where(ends, totals[-1], 1.0), endless), law
 
-    def evolve(self, start: jax.Array, times: jax.Array) -> jax.Array:
+    def evolve(self, start: jax.Array, times: jax.Array, skipped: jax.Array | int = 0) -> jax.Array:
         periods, spans, offsets = self.locate(times)
-        count, places = len(times), periods * len(self.lengths) + spans
+        count, places = len(times), (periods + skipped) * len(self.lengths) + spans
         window = np.arange(1 if count <= _FEW_TIMES else _WINDOW)
 
         def step(state: tuple) -> tuple:

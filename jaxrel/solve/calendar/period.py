@@ -82,8 +82,8 @@ class Period(ABC):
         """Each feature's mean over time or, in an open subchain, its total; and the x that solves x M = x."""
 
     @abstractmethod
-    def evolve(self, start: Any, times: Any) -> Any:
-        """By value or total, ascending time, and feature."""
+    def evolve(self, start: Any, times: Any, skipped: Any = 0) -> Any:
+        """By value or total, ascending time, and feature. The times count from the end of `skipped` whole periods."""
 
     def folded_laws(self, law: Any, fold: Fold) -> Any:
         """What `read_folded` needs of the distribution as periods begin. For both, time is in the fold's ticks."""

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
+from jaxrel.evaluate.catalogue import PRESENT_VALUE
 from jaxrel.evaluate.evaluator import Question
 from jaxrel.evaluate.measures.composed.batches import BoundComposition
 from jaxrel.evaluate.measures.composed.long_run import composed_means
+from jaxrel.evaluate.measures.composed.present_value import composed_present_value
 from jaxrel.evaluate.measures.composed.transient import composed_transient
 from jaxrel.evaluate.measures.design import Design
 from jaxrel.evaluate.measures.evaluator import ChainEvaluator
@@ -37,6 +39,10 @@ class ComposedEvaluator(ChainEvaluator):
             )
             stationary = stationary.only(asked[0], question.differentiated, design.xp)
             design.unsolved |= joint.unsolved
+        if any(map(bound.catalogue.is_present_value, question.stationary)):
+            stationary[PRESENT_VALUE] = composed_present_value(design)
+        if any(map(bound.catalogue.is_present_value, question.transient)):
+            transient[PRESENT_VALUE] = composed_present_value(design, times)
         rest = [name for name in question.stationary if name not in stationary]
         stationary.update(stationary_measures(design, rest, question.differentiated, composed_means))
         transient.update(composed_transient(design, [n for n in question.transient if n not in transient], times))

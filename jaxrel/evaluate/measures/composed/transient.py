@@ -67,18 +67,24 @@ def _at_nodes(names: list[str], nodes: jax.Array, part: Design) -> jax.Array:
 
 
 def _totals(bound: BoundComposition, names: list[str], design: Design, times: jax.Array) -> jax.Array:
-    def at(nodes: jax.Array) -> jax.Array:
-        values = [batch.each(design, partial(_at_nodes, batch.readings, nodes)) for batch in bound.batches]
-        return multiplied(design, bound, names, values)
+    at, fastest = partial(gauges_at, bound, names, design), fastest_rate(design, bound)
+    return integrate(design.engine, at, len(names), times, fastest, occasions_of(bound, design))
 
-    occasions = None
-    if intervals := [occasion.interval for occasion in bound.outline.occasions.values()]:
-        # Every interval is a multiple of one number, so the calendars need no common period.
-        firsts = [occasion.first % 1 for occasion in bound.outline.occasions.values()]
-        ratios = [operand(interval)[0] / operand(intervals[0])[0] for interval in intervals]
-        periods, shares = np.unique([ratios, firsts], axis=1)
-        occasions = Occasions(periods, periods * shares, design.numbers(intervals[:1])[0])
-    return integrate(design.engine, at, len(names), times, fastest_rate(design, bound), occasions)
+
+def gauges_at(bound: BoundComposition, names: list[str], design: Design, nodes: jax.Array) -> jax.Array:
+    """The system's own gauges and rates at the nodes of a quadrature."""
+    values = [batch.each(design, partial(_at_nodes, batch.readings, nodes)) for batch in bound.batches]
+    return multiplied(design, bound, names, values)
+
+
+def occasions_of(bound: BoundComposition, design: Design) -> Occasions | None:
+    """Every interval is a multiple of one number, so the calendars need no common period."""
+    if not (intervals := [occasion.interval for occasion in bound.outline.occasions.values()]):
+        return None
+    firsts = [occasion.first % 1 for occasion in bound.outline.occasions.values()]
+    ratios = [operand(interval)[0] / operand(intervals[0])[0] for interval in intervals]
+    periods, shares = np.unique([ratios, firsts], axis=1)
+    return Occasions(periods, periods * shares, design.numbers(intervals[:1])[0])
 
 
 def _in_series(design: Design, bound: BoundComposition, times: jax.Array) -> dict[str, jax.Array]:
