@@ -5,13 +5,14 @@ variable, and the terminals are the module's own outcomes, which are its distinc
 Bryant's "apply" (IEEE Transactions on Computers 35, 1986). Their size depends on the order, so several are tried.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxrel.chain.independent.formula import DOWN, LEAVES, UP, Term, Values
+from jaxrel.chain.independent.formula import DOWN, GATES, LEAVES, UP, Term, Values
 from jaxrel.chain.independent.modules import Modules
 from jaxrel.core import limits
 from jaxrel.core.errors import LimitError
@@ -64,23 +65,50 @@ def diagram_of(
         return part, [int(not is_zero(x)) if operation == "up" else values.place(x) for x in own]
 
     for module in formula.roots:
-        best = None
-        for order in formula.orders(module):
-            attempt = _Builder(formula, module, {leaf: read(leaf) for leaf in order}, values)
-            attempt.run(best.branches if best and not best.pending else min(_TRIAL, room))
-            if not best or (len(attempt.pending), attempt.branches) < (len(best.pending), best.branches):
-                best = attempt
-            if len(order) < 3 or (not best.pending and best.branches < _GOOD_ENOUGH):
-                break
-        assert best
-        best.run(room)
-        if best.pending:
-            raise TooLargeError(place)
-        room -= best.branches
-        built, own_values = best.finished()
+        operation, inputs, _ = formula.terms[module]
+        direct = dict(read(one) for one in inputs if one in inner or formula.terms[one].operation in LEAVES)
+        try:
+            if operation not in GATES and len(inputs) == len(direct) == 2:
+                built, own_values, branches = _tabulated(operation, direct, values, room)
+            else:
+                builder = _in_best_order(formula, module, read, values, room)
+                (built, own_values), branches = builder.finished(), builder.branches
+        except _NoRoomError:
+            raise TooLargeError(place) from None
+        room -= branches
         inner[module] = ~len(modules), own_values
         modules.append(built)
     return modules
+
+
+def _in_best_order(
+    formula: Modules, module: int, read: Callable[[int], tuple[int, list[int]]], values: Values, room: int
+) -> "_Builder":
+    best = None
+    for order in formula.orders(module):
+        attempt = _Builder(formula, module, {leaf: read(leaf) for leaf in order}, values)
+        with suppress(_NoRoomError):
+            attempt.run(best.branches if best and not best.pending else min(_TRIAL, room))
+        if not best or (len(attempt.pending), attempt.branches) < (len(best.pending), best.branches):
+            best = attempt
+        if len(order) < 3 or (not best.pending and best.branches < _GOOD_ENOUGH):
+            break
+    assert best
+    best.run(room)
+    return best
+
+
+def _tabulated(
+    operation: str, variables: dict[int, list[int]], values: Values, room: int
+) -> tuple[Module, list[int], int]:
+    """Arithmetic on two variables is a table, and needs no search. With the places of its values, and its branches."""
+    (top, few), (bottom, many) = sorted(variables.items(), key=lambda item: len(item[1]))
+    if len(few) * len(many) > room:
+        raise _NoRoomError
+    own, table = np.unique(values.table(operation, few, many), return_inverse=True)
+    starts = np.cumsum([0, 1, len(few), len(own)])
+    children = [np.arange(1, starts[2])[None], starts[2] + table.reshape(len(few), -1)]
+    return Module([top, bottom], children, starts, [values.numbers[x] for x in own]), own.tolist(), table.size
 
 
 class _NoRoomError(Exception):
@@ -112,14 +140,11 @@ class _Builder:
         self.pending = list(needed)[::-1]
 
     def run(self, room: int) -> None:
-        """Go on until the diagram is whole, or has taken so many branches."""
+        """Go on until the diagram is whole, or raise `_NoRoomError` once it has taken so many branches."""
         self._room = room
-        try:
-            while self.pending:
-                self._done[self.pending[-1]] = self._build(self._terms[self.pending[-1]])
-                self.pending.pop()
-        except _NoRoomError:
-            pass
+        while self.pending:
+            self._done[self.pending[-1]] = self._build(self._terms[self.pending[-1]])
+            self.pending.pop()
 
     def finished(self) -> tuple[Module, list[int]]:
         """The nodes that the root reaches, and the places of the terminals' values."""

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import Any, Final, NamedTuple
 
+import numpy as np
+
 from jaxrel.core.symbolic import Number, Symbol
 from jaxrel.core.symbolic.algebra import maximum, minimum
 from jaxrel.core.symbolic.tape import operand
@@ -11,6 +13,7 @@ from jaxrel.core.symbolic.tape import operand
 DOWN, UP = 0, 1  # the places of the numbers 0 and 1 among any `Values`
 LEAVES: Final = "up", "value"
 GATES: Final = "and", "or", "at_least"
+_OF_FLOATS: Final = {"sum": np.add, "product": np.multiply, "min": np.minimum, "max": np.maximum}
 _SAME_DIGITS = 14  # values that agree to so many differ by rounding, as 0.1 + 0.2 and 0.3 do
 
 
@@ -87,7 +90,9 @@ class Values:
         return place
 
     def combined(self, operation: str, left: int, right: int) -> int:
-        """The result of arithmetic on two that are not 0."""
+        """The result of arithmetic on two."""
+        if DOWN in (left, right):
+            return left + right if operation in ("sum", "max") else DOWN
         one, other = self.numbers[left], self.numbers[right]
         if operation in ("sum", "product"):
             return self.place(one + other if operation == "sum" else one * other)
@@ -101,6 +106,14 @@ class Values:
         place = self.place(reduce(minimum if operation == "min" else maximum, candidates))
         self._candidates[operation, place] = candidates
         return place
+
+    def table(self, operation: str, rows: Sequence[int], columns: Sequence[int]) -> np.ndarray:
+        """`combined` for every two."""
+        left, right = (np.array([self.numbers[place] for place in places]) for places in (rows, columns))
+        if object in (left.dtype, right.dtype):
+            return np.array([[self.combined(operation, row, column) for column in columns] for row in rows])
+        distinct, which = np.unique(_OF_FLOATS[operation](left[:, None], right), return_inverse=True)
+        return np.array([self.place(number) for number in distinct.tolist()])[which]
 
     @staticmethod
     def _key(number: Number) -> tuple[str, int]:
