@@ -263,3 +263,32 @@ def test_a_marched_set_is_folded_as_a_dense_one_is(monkeypatch):
     dense = jaxrel.load(config).stationary({}, ["unavailability", "outage_rate"])
     monkeypatch.setattr("jaxrel.evaluate.measures.calendar.prefers_dense", lambda _, solver: solver.subchain.size < 4)
     assert_close(jaxrel.load(config).stationary({}, ["unavailability", "outage_rate"]), dense, rtol=1e-6)
+
+
+def producing(calendar):
+    """`seeded_plant` with blocks and an output, in which a and b share a crew and c is named twice."""
+    config = seeded_plant(4, calendar, up="east or (b and c)")
+    config["variables"] |= {"size": 0.45, "demand": 1.3}
+    config["group"]["d"] |= {"units": 2, "needed": 1, "capacity": "size"}
+    config["economics"]["per_output"] = "price"
+    return config | {"block": {"east": "min(a, 0.9 * c + d)"}, "output": "min(demand, east + 0.7 * b * c)"}
+
+
+@pytest.mark.parametrize("calendar", [False, True])
+def test_output_and_blocks_agree_with_the_joint_chain(monkeypatch, calendar):
+    def measure(system):
+        names = [*system.measures.default, "birnbaum.a", "raw.b", "raw.d"]
+        timed = ["output", "lost_output_total", "down.east_total", "outage.east_count", "profit"]
+        return system.stationary({}, names), {} if calendar else system.transient({}, [0.5, 730.0], timed)
+
+    assert_close(*both_ways(monkeypatch, producing(calendar), measure), rtol=1e-7)
+
+
+def test_gradients_by_capacities_and_numbers_agree_with_the_joint_chain(monkeypatch):
+    def measure(system):
+        def chosen(values):
+            return system.stationary(values, ["output", "lost_output", "loss_share.d", "profit_rate"])
+
+        return jacobian(chosen, {"rate": 3e-3, "size": 0.4, "demand": 1.2})
+
+    assert_close(*both_ways(monkeypatch, producing(calendar=False), measure), rtol=1e-9)
