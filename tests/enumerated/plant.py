@@ -54,10 +54,10 @@ def period_of(dense):
     return sum(span for span, _, _ in dense.calendar)
 
 
-def solve(dense):
-    """Each measure's mean over the first period, and in the long run."""
+def solve(dense, doublings=16):
+    """Each measure's mean over the first period, and in the long run. Rounding errors double with the periods."""
     step, totals = passage(dense, dense.calendar)
-    for _ in range(30):
+    for _ in range(doublings):
         step = step @ step
         step /= step.sum(axis=1, keepdims=True)
     first, late = dense.start / period_of(dense), dense.start @ step / period_of(dense)
@@ -94,7 +94,7 @@ def stopped(dense):
 
 def mean_time_to_failure(dense):
     dense, up = stopped(dense), dense.readouts["availability"] > 0
-    if solve(dense)["availability"][1] > 1e-9:
+    if solve(dense, 30)["availability"][1] > 1e-4:
         return math.inf
     step, totals = passage(dense, dense.calendar)
     return dense.start[up] @ np.linalg.solve(np.eye(up.sum()) - step[np.ix_(up, up)], totals["availability"][up])
