@@ -68,11 +68,18 @@ def final_measures(table: Table) -> list[str]:
     return [*table.stationary, *(at_time(name, table.times.max()) for name in table.transient)]
 
 
+def headline_measures(table: Table) -> tuple[str, ...]:
+    """Return the measures that matter most, in order. A plant's output counts before its availability."""
+    money, *others = HEADLINE_MEASURES
+    produces = table.document.get("model") == "components" and "output" in table.document
+    return (money, "output", *others) if produces else HEADLINE_MEASURES
+
+
 def _goal_by_measure(table: Table) -> Goal:
     names = final_measures(table)
     known = spreads(names)
     measures = [measure_of(name) for name in names if is_location(name) or not describes_draws(name)]
-    ordered = dict.fromkeys([*(name for name in HEADLINE_MEASURES if name in measures), *measures])
+    ordered = dict.fromkeys([*(name for name in headline_measures(table) if name in measures), *measures])
     # A deviation says how sure a measure is, not how good, so it ranks only if the study asked for nothing else.
     columns = [known[name].centre if name in known else name for name in ordered] or names
     without_values = []

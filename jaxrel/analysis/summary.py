@@ -14,7 +14,7 @@ from jaxrel.analysis.cells import (
     shortened,
     with_interval,
 )
-from jaxrel.analysis.goals import BY_RANK, HEADLINE_MEASURES, UNRANKED, Goal, final_measures, objective_goal
+from jaxrel.analysis.goals import BY_RANK, UNRANKED, Goal, final_measures, headline_measures, objective_goal
 from jaxrel.analysis.selection import Selection
 from jaxrel.analysis.statistics import describes_draws, is_location, spreads
 from jaxrel.analysis.table import Table, at_time
@@ -104,8 +104,8 @@ def key_measures(table: Table, goal: Goal) -> list[str]:
     # A short list was chosen by the user, and a long one is the default.
     if table.draws and (located := [name for name in table.measures if is_location(name)]):
         names = list(dict.fromkeys([*names, *_key_statistics(table, located)]))[:MAX_KEY_STATISTICS]
-    elif len(table.stationary) > 5 and set(HEADLINE_MEASURES) & set(table.stationary):
-        names += [name for name in HEADLINE_MEASURES if name in table.stationary]
+    elif len(table.stationary) > 5 and set(headline_measures(table)) & set(table.stationary):
+        names += [name for name in headline_measures(table) if name in table.stationary]
         if {"availability", "unavailability"} <= set(table.stationary) and _has_many_nines(table):
             names.insert(names.index("availability") + 1, "unavailability")
     else:

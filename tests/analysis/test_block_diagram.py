@@ -48,6 +48,34 @@ def test_a_file_without_importance_says_so(tmp_path):
     assert [block[2] for block in blocks] == [None] * 5
 
 
+def test_groups_are_ranked_by_criticality_and_by_lost_output(tmp_path):
+    def part(mean, capacity):
+        times = {"life": {"family": "exponential", "mean": mean}, "repair": {"family": "exponential", "mean": 1}}
+        return times | {"capacity": capacity}
+
+    config = {
+        "model": "components",
+        "output": "trains * c",
+        "block": {"trains": "a + b"},
+        "group": {"a": part(9, 1), "b": part(9, 3), "c": part(49, 1)},
+        "sweep": {"grid": {"group.a.capacity": [0.5, 1]}},
+    }
+    jaxrel.sweep(config, tmp_path / "plant.h5", progress=False)
+    with jaxrel.open_results(tmp_path / "plant.h5") as results:
+        results.report(tmp_path / "plant.html")
+    page = (tmp_path / "plant.html").read_text()
+
+    def ranking(title):
+        body = re.search(f"Groups by {title}<.*?<tbody>(.*?)</tbody>", page, re.DOTALL)[1]
+        return [re.findall(">([^<]+)</td>", row)[:3:2] for row in body.split("</tr>")[:-1]]
+
+    lost = 4 - 3.6 * 0.98
+    regained = {"b": 0.3 * 0.98, "a": 0.1 * 0.98, "c": 3.6 * 0.02}
+    assert ranking("share of lost output") == [[name, f"{100 * gain / lost:.3g}%"] for name, gain in regained.items()]
+    assert ranking("criticality")[0] == ["c", f"{100 * 0.02 * 0.99 / (1 - 0.98 * 0.99):.3g}%"]
+    assert ">trains</text>" in page
+
+
 def test_a_named_block_is_framed_once_and_then_a_box():
     resolver = Resolver("abc", {"train": "min(a, 2 * b)"}, {})
     drawing = lay_out(logic(resolver.resolve("(train + c) and train", "up")))

@@ -34,7 +34,7 @@ def block_diagram(field: Field) -> Chapter | None:
     blocks = {name: _at_best(field, f"block.{name}", text) for name, text in document.get("block", {}).items()}
     try:
         resolver = Resolver(groups, blocks, dict.fromkeys(document.get("variables", {}), 1.0))  # logic needs no values
-        tree = logic(resolver.resolve(up or output, "up")) if up or output else Gate(len(groups), tuple(groups))
+        tree = logic(resolver.resolve(stated, "up")) if (stated := up or output) else Gate(len(groups), tuple(groups))
     except ConfigError:
         return None
     drawing = lay_out(tree)
