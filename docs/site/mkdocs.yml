@@ -45,6 +45,9 @@ nav:
       - docs/examples/erasure-coding.md
       - docs/examples/age-replacement.md
       - docs/examples/robust-spares.md
+      - docs/examples/production.md
+      - docs/examples/backup-power.md
+      - docs/examples/condition-based.md
   - State a system:
       - docs/choosing.md
       - docs/models/components.md
