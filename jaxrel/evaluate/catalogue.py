@@ -169,13 +169,24 @@ class Catalogue:
             )
         self._outline, self._composition = outline, composition
         self._first_failure: tuple[str, ...] = ()  # the measures that need a joint chain only up to its first failure
-        self.left_out: tuple[str, ...] = ()  # of `stationary` and `transient`, since that chain is large
+        self._of_occasions: tuple[str, ...] = ()  # those of outages that a calendar can cause, which need all of it
+        self.left_out: tuple[str, ...] = ()  # of `default`, `stationary` and `transient`, since that chain is large
         if composition:
-            first_failure = self._first_failure = FIRST_FAILURE, *(() if composition.system.series else SURVIVAL)
-            if composition.joint.states(until_failure=True) > UNASKED_STATES:
-                self.left_out = first_failure
-                self.stationary = tuple(name for name in self.stationary if name not in first_failure)
-                self.transient = tuple(name for name in self.transient if name not in first_failure)
+            self._add_joint(composition)
+
+    def _add_joint(self, composition: Composition) -> None:
+        self._first_failure = FIRST_FAILURE, *(() if composition.system.series else SURVIVAL)
+        outages = [f"{event}_{kind}" for event in composition.joint_events for kind in ("rate", "count")]
+        for name, derived in self._outline.derived.items():
+            outages += [name] * any(one in outages for one in derived.arguments if isinstance(one, str))
+        self._of_occasions = tuple(outages)
+        for names, until_failure in (self._first_failure, True), (self._of_occasions, False):
+            if names and composition.joint.states(until_failure=until_failure) > UNASKED_STATES:
+                self.left_out += tuple(name for name in names if name not in self._outline.unlisted)
+        self.default, self.stationary, self.transient = (
+            tuple(name for name in names if name not in self.left_out)
+            for names in (self.default, self.stationary, self.transient)
+        )
 
     def _add_present_value(self, discount: Discount) -> None:
         self._discount = discount
@@ -206,7 +217,7 @@ class Catalogue:
     def needs_joint(self, name: str) -> bool:
         """Whether a measure of a composed system needs its joint chain."""
         whole = name in self.moments or name in self.at_failure or (name == BREAK_EVEN and name in self._stationary)
-        return self._composition is not None and (whole or self.ends_at_failure(name))
+        return self._composition is not None and (whole or name in self._of_occasions or self.ends_at_failure(name))
 
     def ends_at_failure(self, name: str) -> bool:
         """Whether it needs that chain only up to its first failure."""
@@ -225,13 +236,16 @@ class Catalogue:
     def why_left_out(self, names: Iterable[str]) -> str:
         """A note on these of `left_out`."""
         assert self._composition
+        names = list(names)
+        until_failure = all(map(self.ends_at_failure, names))
         try:
-            self._composition.joint.require(until_failure=True)
-            states = self._composition.joint.states(until_failure=True)
+            self._composition.joint.require(until_failure=until_failure)
+            states = self._composition.joint.states(until_failure=until_failure)
             reason = f"it has up to {states:,} states, so name a measure to have it solved"
         except LimitError as error:
             reason = str(error)
-        return f"left out {', '.join(names)}, since first failure needs all groups in one chain: {reason}"
+        cause = "first failure needs" if until_failure else "first failure and outages by the calendar need"
+        return f"left out {', '.join(names)}, since {cause} all groups in one chain: {reason}"
 
     @cached_property
     def complements(self) -> dict[str, str]:

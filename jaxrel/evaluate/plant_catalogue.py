@@ -41,7 +41,7 @@ class PlantCatalogue(Catalogue):
 
     @cached_property
     def _whole_joint_is_refused(self) -> bool:
-        return self._is_refused(self.at_failure)
+        return self._is_refused([*self.at_failure, *self._of_occasions])
 
     def _is_refused(self, names: Iterable[str]) -> bool:
         try:
@@ -52,7 +52,7 @@ class PlantCatalogue(Catalogue):
 
     def is_simulated(self, name: str) -> bool:
         name = self.plain(name).removeprefix(ERROR)
-        if name in self.at_failure:
+        if name in self.at_failure or name in self._of_occasions:
             return self._all_simulated or self._whole_joint_is_refused
         return self._all_simulated or self._is_spread(name) or (self.ends_at_failure(name) and self._joint_is_refused)
 

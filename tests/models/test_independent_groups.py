@@ -292,3 +292,24 @@ def test_gradients_by_capacities_and_numbers_agree_with_the_joint_chain(monkeypa
         return jacobian(chosen, {"rate": 3e-3, "size": 0.4, "demand": 1.2})
 
     assert_close(*both_ways(monkeypatch, producing(calendar=False), measure), rtol=1e-9)
+
+
+def overhauled(count, up):
+    """Units that never fail, and are all taken out at the same instants for a short time."""
+    group = {"overhaul_every": 100, "service": exponential(1), "life": exponential(1e12), "repair": exponential(1)}
+    return {"model": "components", "up": up, "group": {f"g{i}": group for i in range(count)}}
+
+
+@pytest.mark.parametrize("up", ["g0 or g1", "g0 and g1"])
+def test_overhauls_at_one_instant_make_one_outage(monkeypatch, up):
+    monkeypatch.setattr(apart, "JOINT_STATES", 0)
+    system = jaxrel.load(overhauled(2, up))
+    assert isinstance(system.structure, ComposedStructure)
+    found = system.stationary({}, ["outage_rate", "mean_downtime"]) | system.transient({}, [250.0], ["outage_count"])
+    assert_close(found, {"outage_rate": 0.01, "mean_downtime": 0.5 if "or" in up else 1.5, "outage_count": 2}, 1e-6)
+
+
+def test_outages_by_the_calendar_of_a_large_plant_are_simulated():
+    system = jaxrel.load(overhauled(40, "g0 or g1") | {"simulation": {"precision": 0.05}})
+    assert "outage_rate" not in system.measures.default and not system.measures.is_simulated("unavailability")
+    np.testing.assert_allclose(system.stationary({}, ["outage_rate"])["outage_rate"], 0.01, rtol=0.05)
