@@ -7,8 +7,9 @@ parts to themselves are then gathered into further modules.
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import count
+from typing import Any
 
 from jaxrel.chain.independent.formula import GATES, LEAVES, Term, below
 
@@ -40,7 +41,7 @@ class Modules:
         def known_share(place: int, seen: int) -> float:
             return (self.parts[place] & seen).bit_count() / max(self.parts[place].bit_count(), 1)
 
-        rules = [
+        rules: list[Callable[[int, int], Any]] = [
             lambda place, seen: (-self.uses[place], -size(place)),
             lambda place, seen: (-known_share(place, seen), -size(place)),
             lambda place, seen: (-known_share(place, seen), size(place)),

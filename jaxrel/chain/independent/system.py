@@ -5,7 +5,7 @@ A diagram and its gates are made only once a measure asks for them.
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,7 @@ class _Variable:
 
     @cached_property
     def _keys(self) -> np.ndarray:
-        pairs = [(0, self.own), (self.new, self.own), (self.own, self.failed), self.changes.T]
+        pairs: list[Any] = [(0, self.own), (self.new, self.own), (self.own, self.failed), self.changes.T]
         return np.unique(np.concatenate([np.ravel(before * len(self.outcomes) + after) for before, after in pairs]))
 
     @property
@@ -217,7 +217,7 @@ class System:
             possible[~index] = np.flatnonzero(reached[module.starts[-2] :])
         if not up[possible[~(len(modules) - 1)]].all():
             return None
-        return [[own.masks[place] for place in possible[part]] for part, own in enumerate(self._readings)]
+        return [[own.masks[place] for place in possible[part].tolist()] for part, own in enumerate(self._readings)]
 
     def _condition(self, root: int, place: str) -> _Quantity:
         if root not in self._conditions:
