@@ -251,13 +251,14 @@ def test_groups_apart_agree_with_their_joint_chain(dated, monkeypatch):
         np.testing.assert_allclose(apart, joint, rtol=1e-8)
 
 
-def test_gradients_of_groups_apart(monkeypatch):
+@pytest.mark.parametrize("dated", [False, True])
+def test_gradients_of_groups_apart(dated, monkeypatch):
     values = {"economics.discount": 1e-5, "T": 10.0, "r": 0.003, "economics.downtime": 300.0}
     apart, joint = (
         jax.grad(lambda values, system=system: system.stationary(values, ["present_value"])["present_value"])(values)
-        for system in apart_and_joint(plant(dated=True), monkeypatch)
+        for system in apart_and_joint(plant(dated), monkeypatch)
     )
-    assert apart == pytest.approx(joint, rel=1e-6)
+    np.testing.assert_allclose(list(apart.values()), list(joint.values()), rtol=1e-6)
 
 
 def test_simulation_agrees():

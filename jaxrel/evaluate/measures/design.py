@@ -115,7 +115,9 @@ class Design:
         inputs = [jax.lax.stop_gradient(x) if cost else x for x, cost in zip(self.inputs, costs, strict=True)]
 
         def of_inputs(*given: jax.Array) -> jax.Array:
-            return function(Design(bound, backend, given[count:]), *given[:count])
+            # JAX needs a value to be batched wherever its tangent is, even by an input that it does not use.
+            moving = [jax.lax.stop_gradient(x) for x, cost in zip(given[count:], costs, strict=True) if not cost]
+            return function(Design(bound, backend, given[count:]), *given[:count]) + sum(0 * x.sum() for x in moving)
 
         # A derivative calls it several times, and these graphs are too large to trace more than once.
         wrapped = through_jacobian(
