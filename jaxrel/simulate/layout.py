@@ -424,7 +424,8 @@ class PlantLayout:
         ]
         for table, offset, rows in tables:
             for field in {field: None for row in rows for field in row}:
-                column, at = [row.get(field, 0) for row in rows], offset + (table.dtype.fields or {})[field][1]
+                assert table.dtype.fields
+                column, at = [row.get(field, 0) for row in rows], offset + table.dtype.fields[field][1]
                 for place, entry in enumerate(column):
                     if isinstance(entry, Parameter):
                         self.parameters.append(entry)

@@ -17,6 +17,9 @@ from jaxrel.evaluate.measures.design import Design
 from jaxrel.evaluate.measures.solver_cache import FAILING, TIME
 from jaxrel.evaluate.rows import Label, Rows
 from jaxrel.linalg.solver import FOREVER
+from jaxrel.models.parts.ratio import ratio
+
+_MANY_RATIOS = 8  # fewer stay apart, so that the derivative of one does not solve for the others
 
 
 def stationary_measures(
@@ -48,12 +51,23 @@ def stationary_measures(
         found[timed] = design.xp.where(times > NEVER, np.inf, times)
     if BREAK_EVEN in needed:
         found[BREAK_EVEN] = break_even_time(design)
+    found.update(ratios := _ratios(design, found, [name for name in needed if name not in differentiated]))
     for name, (formula, arguments) in chain.derived.items():
-        if name in needed:
+        if name in needed and name not in ratios:
             numbers = iter(design.numbers([argument for argument in arguments if not isinstance(argument, str)]))
             values = [found[argument] if isinstance(argument, str) else next(numbers) for argument in arguments]
             found[name] = design.xp.asarray(formula(*values), float)
     return found
+
+
+def _ratios(design: Design, found: Rows, names: Iterable[str]) -> Rows:
+    """Those that are ratios of two measures in `found`, as one array: a plant may have thousands of importances."""
+    derived = design.bound.outline.derived
+    pairs = {name: derived[name].arguments for name in names if name in derived and derived[name].formula is ratio}
+    pairs = {name: pair for name, pair in pairs.items() if all(isinstance(x, str) and x in found for x in pair)}
+    if len(pairs) < _MANY_RATIOS:
+        return Rows()
+    return Rows({tuple(pairs): ratio(*(found.stack(side, design.xp) for side in zip(*pairs.values(), strict=True)))})
 
 
 def with_arguments(chain: Outline, names: Iterable[str]) -> dict[str, None]:
