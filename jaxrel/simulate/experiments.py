@@ -279,10 +279,12 @@ class Histories:
         gauges = self._layout.is_gauge(np.array([column.tally for column in self.columns]))
         unseen = np.where(gauges, np.minimum(spans, Pace(self._layout, self._block).longest_outage), 1.0)
         unseen = np.where(np.equal(spans, 1.0), 1.0, unseen) * [column.time > 0 for column in self.columns]
+        scales = self._scales()
+        unseen *= scales
         sizes = np.full(BATCHES, self.histories / BATCHES)
         found = Estimate.of_batches(self._totals, sizes, 3 * unseen / self.histories)
         # What a share lacks of the whole may be as seldom seen as the share itself.
-        wholes = sizes[:, None] * np.where([self._is_share(column) for column in self.columns], spans, np.nan)
+        wholes = sizes[:, None] * np.where([self._is_share(column) for column in self.columns], scales * spans, np.nan)
         lacking = np.where(abs(wholes - self._totals) < 1e-12 * wholes, 0.0, wholes - self._totals)
         rest = Estimate.of_batches(lacking, sizes, 3 * unseen / self.histories)
         found = found.with_bias(np.where(np.isnan(rest.value), 0.0, np.maximum(rest.bias - found.bias, 0.0)))
@@ -293,9 +295,22 @@ class Histories:
             found = Estimate.joined(parts)
         return found * np.nan if self.cut_short and self._times[-1] < math.inf else found
 
+    def _scales(self) -> np.ndarray:
+        """For each column, what stands for the whole: the new plant's output for an amount of output, and else 1."""
+        from jaxrel.simulate.events import begin
+
+        new = self._block.copy()
+        begin(new.ctypes.data, np.uint64(self._seed), 0, False)
+        of_output = [
+            column.tally in (tallies.OUTPUT, tallies.LOST_OUTPUT)
+            and column.reading not in (Reading.BELOW, Reading.ABOVE)
+            for column in self.columns
+        ]
+        return np.where(of_output, self._layout.header(new)["full_output"], 1.0)
+
     def _is_share(self, column: Column) -> bool:
-        """Whether it is a chance or a gauge between 0 and 1, or the total of such a gauge up to a time."""
-        gauges = {tallies.HAS_FAILED, *self._layout.gauges.values()} - {tallies.OUTPUT, tallies.LOST_OUTPUT}
+        """Whether it is a chance or a gauge, or the total of a gauge up to a time."""
+        gauges = {tallies.HAS_FAILED, *self._layout.gauges.values()}
         of_gauge = column.reading in (Reading.VALUE, Reading.TOTAL) and column.tally in gauges
         return column.time < math.inf and (of_gauge or column.reading in (Reading.BELOW, Reading.ABOVE))
 

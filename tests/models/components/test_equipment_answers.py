@@ -144,3 +144,11 @@ def test_the_gradient_of_profit_by_the_keys_of_equipment():
         "crew.c.per_visit": 7.0,
     }
     assert_slopes(system, "profit_rate", profit, inputs)
+
+
+@pytest.mark.parametrize("name", ["output", "lost_output"])
+def test_a_loss_of_output_that_no_history_has_seen_is_within_the_interval(name):
+    system = plant({"a": {"life": exponential(1e7), "capacity": 5e6}}, output="a", solver="simulation")
+    lost = -5e6 * np.expm1(-1e-7)
+    found = system.simulate({}, [], [name], [1.0], events=1e4)
+    assert_agrees(found, {f"{name}@1": 5e6 - lost if name == "output" else lost})
