@@ -287,7 +287,10 @@ class Histories:
         wholes = sizes[:, None] * np.where([self._is_share(column) for column in self.columns], scales * spans, np.nan)
         lacking = np.where(abs(wholes - self._totals) < 1e-12 * wholes, 0.0, wholes - self._totals)
         rest = Estimate.of_batches(lacking, sizes, 3 * unseen / self.histories)
-        found = found.with_bias(np.where(np.isnan(rest.value), 0.0, np.maximum(rest.bias - found.bias, 0.0)))
+        # Small losses of output that were often seen do not rule out a total one that never was.
+        of_output = [column.tally == tallies.OUTPUT for column in self.columns]
+        least = np.maximum(rest.bias, np.where(of_output, 3 * unseen / self.histories, 0.0))
+        found = found.with_bias(np.where(np.isnan(rest.value), 0.0, np.maximum(least - found.bias, 0.0)))
         if self._samples:
             parts = [found[np.array([place])] for place in range(len(self.columns))]
             for place, samples in self._samples.items():
