@@ -152,6 +152,10 @@ class Evaluator(ABC):
     def matrices(self, arrays: Arrays) -> Matrices:
         raise ConfigError("generator: this plant is simulated, so it has no states")
 
+    def distribution(self, arrays: Arrays, times: Any) -> jax.Array:
+        """Over the states of `matrices`: in the long run if `times` is None, and else a row for each time."""
+        raise ConfigError("distribution: this plant is simulated, so it has no states")
+
 
 class Wrapper(Evaluator):
     """Makes more of the measures of `inner`, and leaves all else to it."""
@@ -164,6 +168,9 @@ class Wrapper(Evaluator):
 
     def cost(self, inputs: Inputs) -> Cost:
         return self.inner.cost(inputs)
+
+    def bytes_per_design(self, inputs: Inputs, question: Question, times: int, gradients: int) -> int:
+        return self.inner.bytes_per_design(inputs, question, times, gradients)
 
     def host_measures(self, inputs: Inputs) -> set[str]:
         return self.inner.host_measures(inputs)
@@ -185,6 +192,9 @@ class Wrapper(Evaluator):
 
     def matrices(self, arrays: Arrays) -> Matrices:
         return self.inner.matrices(arrays)
+
+    def distribution(self, arrays: Arrays, times: Any) -> jax.Array:
+        return self.inner.distribution(arrays, times)
 
 
 def shapes_in(arrays: Arrays) -> dict[str, tuple[int, ...]]:

@@ -12,6 +12,7 @@ from jaxrel.evaluate.catalogue import BREAK_EVEN, PRESENT_VALUE
 from jaxrel.evaluate.evaluator import Arrays, Cost, Evaluator, Means, Question, Stacked, Workload, shapes_in
 from jaxrel.evaluate.measures.calendar import calendar_work, prefers_dense
 from jaxrel.evaluate.measures.design import Design
+from jaxrel.evaluate.measures.distribution import distribution
 from jaxrel.evaluate.measures.explicit import Explicit
 from jaxrel.evaluate.measures.memory import numbers_of_chain
 from jaxrel.evaluate.measures.on_host import host_measures, means_on_host
@@ -110,6 +111,16 @@ class ChainEvaluator(Evaluator):
     def matrices(self, arrays: Arrays) -> Explicit:
         cache = self._whole(shapes_in(arrays))
         return Explicit(cache, [arrays[name] for name, _ in cache.shapes])
+
+    def distribution(self, arrays: Arrays, times: Any) -> jax.Array:
+        cache, traced = self._whole(shapes_in(arrays)), tracing()
+
+        def solve(inputs: Sequence[Any], times: Any) -> jax.Array:
+            return distribution(Design(cache, self.backend, [array.ravel() for array in inputs]), times)
+
+        if (key := (cache.shapes, distribution, traced)) not in self._compiled:
+            self._compiled[key] = jax.jit(solve) if traced else compiled(solve, self.backend != "xla")
+        return self._compiled[key]([arrays[name] for name, _ in cache.shapes], times)
 
     def _whole(self, inputs: Inputs) -> SolverCache:
         """The system as one chain."""

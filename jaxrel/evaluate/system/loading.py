@@ -3,7 +3,7 @@
 import copy
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -26,6 +26,7 @@ from jaxrel.evaluate.system.arguments import as_arrays, checked_names, require_x
 from jaxrel.evaluate.system.choice import evaluator_for
 from jaxrel.evaluate.system.held_zeros import HeldZeros
 from jaxrel.evaluate.system.spread import spread
+from jaxrel.evaluate.system.start import START, FromStart, checked_start
 from jaxrel.evaluate.times import checked_times
 from jaxrel.evaluate.uncertainty.approximation import joined, statistics_errors
 from jaxrel.evaluate.uncertainty.evaluator import WithStatistics
@@ -88,6 +89,10 @@ class System:
         """What finds the measures."""
         return WithStatistics(self._plain, lambda: self.sampler) if self.config.uncertain else self._plain
 
+    @cached_property
+    def _from_start(self) -> Evaluator:
+        return FromStart(self.evaluator, self._few_solves)
+
     @property
     def discrete(self) -> bool:
         return self.config.stated.discrete_time
@@ -140,12 +145,15 @@ class System:
         other._plain = self._plain.with_backend("xla")
         return other
 
-    def stationary(self, values: Mapping[str, Any] | None = None, measures: Iterable[str] | None = None) -> Measures:
+    def stationary(
+        self, values: Mapping[str, Any] | None = None, measures: Iterable[str] | None = None, start: Any = None
+    ) -> Measures:
         """Long-run measures and mean times of one design.
 
         Args:
             values: continuous inputs, as numbers or as whole vectors and matrices. The rest keep the config's values.
             measures: their names; by default all but the costly ones.
+            start: the chance of each row of `state_table(values)` at time 0, in place of the model's own start.
 
         Returns:
             A float64 scalar for each measure.
@@ -156,10 +164,14 @@ class System:
             >>> round(float(found["availability"]), 4)
             0.959
         """
-        return self.evaluate(values, stationary=measures).stationary
+        return self.evaluate(values, stationary=measures, start=start).stationary
 
     def transient(
-        self, values: Mapping[str, Any] | None = None, times: Any = None, measures: Iterable[str] | None = None
+        self,
+        values: Mapping[str, Any] | None = None,
+        times: Any = None,
+        measures: Iterable[str] | None = None,
+        start: Any = None,
     ) -> Measures:
         """Measures of one design at given times.
 
@@ -167,6 +179,7 @@ class System:
             values: as for `stationary`.
             times: in any order; by default the config's.
             measures: their names; by default all but the costly ones.
+            start: as for `stationary`.
 
         Returns:
             For each measure, a vector with one value for each time.
@@ -176,7 +189,7 @@ class System:
             >>> jaxrel.load("configs/pumps.toml").transient(times=[0], measures=["reliability"])
             {'reliability': Array([1.], dtype=float64)}
         """
-        return self.evaluate(values, transient=measures, times=times).transient
+        return self.evaluate(values, transient=measures, times=times, start=start).transient
 
     def evaluate(
         self,
@@ -184,6 +197,7 @@ class System:
         stationary: Iterable[str] | None = (),
         transient: Iterable[str] | None = (),
         times: Any = None,
+        start: Any = None,
     ) -> Evaluation:
         """Both kinds of measure, with a status.
 
@@ -192,6 +206,7 @@ class System:
             stationary: the names of long-run measures, or None for the default ones.
             transient: likewise, for measures at `times`.
             times: by default the config's.
+            start: as for `stationary`.
 
         Returns:
             The measures, a `Status` code, and the reason for it as an index into `reasons`.
@@ -204,7 +219,7 @@ class System:
         """
         require_x64()
         long_run, timed, times = self._asked(stationary, transient, self._fetched(times))
-        first, second, *verdict = self._stacked(values, long_run, timed, times, long_run if tracing() else ())
+        first, second, *verdict = self._stacked(values, long_run, timed, times, long_run if tracing() else (), start)
         with self.placed():
             return Evaluation(first.separate(long_run), second.separate(timed), *verdict)
 
@@ -230,20 +245,44 @@ class System:
         require_x64()
         return self._stacked(values, *self._asked(stationary, transient, self._fetched(times)), apart)
 
-    def _stacked(self, values: Any, long_run: tuple, timed: tuple, times: Any, apart: Iterable[str]) -> Stacked:
-        mesh = explicit_mesh((values, times)) if tracing() else None
+    def _stacked(
+        self, values: Any, long_run: tuple, timed: tuple, times: Any, apart: Iterable[str], start: Any = None
+    ) -> Stacked:
+        question = Question(long_run, timed, frozenset(apart).intersection(long_run))
+        return self._solved(lambda by, arrays, at: by.evaluate(arrays, question, at), values, times, start, long_run)
+
+    def _solved(self, solve: Callable[..., Any], values: Any, times: Any, start: Any, long_run: tuple = ()) -> Any:
+        """`solve(evaluator, arrays, times)`, on the devices where it belongs. `times` is None for the long run."""
+        mesh = explicit_mesh((values, times, start)) if tracing() else None
         with self.placed(), within(mesh):
             arrays = as_arrays({} if values is None else self._fetched(values))
-            self.prepare(shapes := shapes_in(arrays))  # which refuses inputs that cannot vary
-            arrays, evaluator = self._held_zeros.watched(arrays), self.evaluator
-            question = Question(long_run, timed, frozenset(apart).intersection(long_run))
+            self.prepare(shapes_in(arrays))  # which refuses inputs that cannot vary
+            arrays, evaluator, timed = self._held_zeros.watched(arrays), self.evaluator, times is not None
+            if start is not None:
+                arrays, evaluator = {**arrays, START: checked_start(self._fetched(start))}, self._from_start
+            if mesh and (timed or evaluator.has_loops(shapes_in(arrays), long_run)):
+                return spread(lambda given, at: solve(evaluator, given, at if timed else None), arrays, times)
+            return solve(evaluator, arrays, times)
 
-            def evaluate(arrays: Mapping[str, Any], times: Any) -> Stacked:
-                return evaluator.evaluate(arrays, question, times if timed else None)
+    def distribution(self, values: Mapping[str, Any] | None = None, times: Any = None, start: Any = None) -> jax.Array:
+        """The chance of each row of `state_table(values)`, which are those of `generator(values)`.
 
-            if mesh and (timed or evaluator.has_loops(shapes, long_run)):
-                return spread(evaluate, arrays, times)
-            return evaluate(arrays, times)
+        Args:
+            values, start: as for `stationary`.
+            times: in any order; by default, the long run. With a calendar, that is the mean over a period.
+
+        Returns:
+            A vector; or with `times`, a row for each time. For an invalid design its entries are NaN.
+
+        Examples:
+            >>> import jaxrel
+            >>> system = jaxrel.load("configs/pumps.toml")
+            >>> round(float(system.distribution({"life": 90}) @ system.gauge("availability", {"life": 90})), 4)
+            0.959
+        """
+        require_x64()
+        times = None if times is None else checked_times(self._fetched(times), self.discrete)
+        return self._solved(lambda by, arrays, at: by.distribution(arrays, at), values, times, start)
 
     def _asked(self, stationary: Any, transient: Any, times: Any) -> tuple[tuple[str, ...], tuple[str, ...], Any]:
         """The checked names of both kinds of measure, and the times if any are needed."""
@@ -459,9 +498,9 @@ class System:
             return System(config, self.backend, few_solves=True)
         return System(self.sampler.narrowed(config), self.backend, few_solves=True).at_first_draws(self._most_draws)
 
-    def reasons(self, inputs: Inputs = ()) -> tuple[str, ...]:
-        """What `Evaluation.reason` stands for, when these inputs are given."""
-        return self.evaluator.reasons(inputs)
+    def reasons(self, inputs: Inputs = (), start: bool = False) -> tuple[str, ...]:
+        """What `Evaluation.reason` stands for, when these inputs are given. A traced `start` adds one at the end."""
+        return (self._from_start if start else self.evaluator).reasons(inputs)
 
     def prepare(self, inputs: Inputs = ()) -> Any:
         """Build now what the evaluator keeps for designs that vary these inputs, and return it."""
