@@ -78,6 +78,9 @@ class Engine(Protocol):
     def bound(self, counts: Scalars, most: int) -> int:
         """A length for an array: at least any of the `counts`, which are at `most` this."""
 
+    def set_at(self, array: Any, index: Any, values: Any) -> Any:
+        """The array with these values at the index. It must not be used again."""
+
     def put(self, readings: Readings, first: Scalars, values: Readings) -> Readings:
         """Write the times of `values` over those from each design's `first` on. `readings` may be changed in place."""
 
@@ -134,6 +137,10 @@ class HostControl:
 
     def bound(self, counts: Scalars, most: int) -> int:
         return int(counts.max())
+
+    def set_at(self, array: Any, index: Any, values: Any) -> Any:
+        array[index] = values
+        return array
 
     def put(self, readings: Readings, first: Scalars, values: Readings) -> Readings:
         if (soonest := first.min()) == first.max():

@@ -53,6 +53,9 @@ class XlaEngine(ArrayArithmetic):
     def bound(self, counts: Scalars, most: int) -> int:
         return most
 
+    def set_at(self, array: Any, index: Any, values: Any) -> Any:
+        return array.at[index].set(values, unique_indices=True)
+
     def put(self, readings: Readings, first: Scalars, values: Readings) -> Readings:
         def one(held: jax.Array, place: jax.Array, new: jax.Array) -> jax.Array:
             return lax.dynamic_update_slice_in_dim(held, new, place, axis=2, allow_negative_indices=False)

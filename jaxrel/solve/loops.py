@@ -49,12 +49,8 @@ class TracedEngine(XlaEngine):
     def frozen(self, value: Any) -> Any:
         return lax.stop_gradient(value)
 
-    def set_at(self, array: Any, index: Any, values: Any) -> Any:
-        """The array must not be used again."""
-        return array.at[index].set(values, unique_indices=True)
-
     def add_at(self, array: Any, index: Any, values: Any) -> Any:
-        """Likewise, and an index may repeat."""
+        """The array must not be used again, and an index may repeat."""
         return array.at[index].add(values)
 
     def product(self, operator: Linear, which: Product, one: Any, two: Any) -> Any:
@@ -86,10 +82,6 @@ class EagerEngine(HostControl):
 
     def frozen(self, value: Any) -> Any:
         return value
-
-    def set_at(self, array: Any, index: Any, values: Any) -> Any:
-        array[index] = values
-        return array
 
     def add_at(self, array: Any, index: Any, values: Any) -> Any:
         np.add.at(array, index, values)

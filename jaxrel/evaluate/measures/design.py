@@ -22,8 +22,10 @@ from jaxrel.linalg.solver import NEGLIGIBLE, Solver
 from jaxrel.solve.calendar.period import Period
 from jaxrel.solve.long_run import LongRun
 from jaxrel.solve.loops import TRACED, OuterEngine
+from jaxrel.solve.modes import FEWEST_REVERSED, Adjoint, through_jacobian
 from jaxrel.solve.primitive import solve
-from jaxrel.solve.transient.evolution import Evolution, evolve, through_jacobian
+from jaxrel.solve.transient.adjoint import pull_back
+from jaxrel.solve.transient.evolution import Evolution, evolve
 
 
 class Design:
@@ -106,8 +108,20 @@ class Design:
         flow = jnp.zeros(len(arrivals.starts) - 1).at[entered].set(rates)
         return flow / jnp.where(flow.sum() > 0, flow.sum(), 1.0), flow.sum() > 0
 
-    def forward(self, function: Callable[..., Any], times: Any, *others: Any, of_costs: bool = False) -> jax.Array:
-        """`function(design, times, *others)`, which may evolve the chain. Unless it is `of_costs`, none may enter."""
+    def forward(
+        self,
+        function: Callable[..., Any],
+        times: Any,
+        *others: Any,
+        of_costs: bool = False,
+        backward: Callable[..., Any] | None = None,
+        fewest: int = FEWEST_REVERSED,
+        may_fail: bool = False,
+    ) -> jax.Array:
+        """`function(design, times, *others)`, which may evolve the chain. Unless it is `of_costs`, none may enter.
+
+        `backward(design, result, cotangent, times, *others)` and the rest make its `Adjoint`.
+        """
         if not self.engine.traces:
             return self.solved(function(self, times, *others))
         bound, backend, count = self.bound, self.backend, len(others) + 1
@@ -119,9 +133,14 @@ class Design:
             moving = [jax.lax.stop_gradient(x) for x, cost in zip(given[count:], costs, strict=True) if not cost]
             return function(Design(bound, backend, given[count:]), *given[:count]) + sum(0 * x.sum() for x in moving)
 
+        def scalar(result: jax.Array, cotangent: jax.Array, *given: jax.Array) -> jax.Array:
+            assert backward
+            return backward(Design(bound, backend, given[count:]), result, cotangent, *given[:count])
+
         # A derivative calls it several times, and these graphs are too large to trace more than once.
         wrapped = through_jacobian(
-            jax.jit(of_inputs) if bound.outline.occasions or not isinstance(bound, SolverCache) else of_inputs
+            jax.jit(of_inputs) if bound.outline.occasions or not isinstance(bound, SolverCache) else of_inputs,
+            adjoint=Adjoint(scalar, fewest, may_fail) if backward else None,
         )
         return self.solved(wrapped(times, *others, *inputs))
 
@@ -142,6 +161,14 @@ class Design:
             weights = design.weights(task.solver)
             return evolve(task, design.backend, scale * weights, times, list(given or [weights]), [])[:, :, 0]
 
+        def backward(design: Design, _: jax.Array, cotangent: jax.Array, *arguments: jax.Array) -> jax.Array:
+            (times, scale, *given), weights = arguments, design.weights(task.solver)
+            operands = scale * weights, given[0] if given else weights
+            fixed_weights, fixed_start, fixed_times = jax.lax.stop_gradient((*operands, times))
+            slopes = pull_back(task, design.backend, fixed_weights, fixed_times, fixed_start, cotangent)
+            return slopes[0] @ operands[0] + slopes[1] @ operands[1]
+
         scale = jnp.ones(1) if stretch is None else jnp.reshape(stretch, 1)
-        found = jnp.moveaxis(self.forward(sums, times, scale, *(() if start is None else (start,))), 2, 0)
+        others, adjoint = (scale, *(() if start is None else (start,))), None if self.bound.timetable else backward
+        found = jnp.moveaxis(self.forward(sums, times, *others, backward=adjoint, may_fail=True), 2, 0)
         return found * jnp.append(1.0, scale)[:, None]

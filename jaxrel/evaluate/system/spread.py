@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrel.solve.modes import through_jacobian
 from jaxrel.solve.sharding import mapped_by_shares
-from jaxrel.solve.transient.evolution import through_jacobian
 
 
 def spread(evaluate: Callable[[Mapping[str, Any], Any], Any], arrays: Mapping[str, Any], times: Any) -> Any:

@@ -66,7 +66,7 @@ class AugmentedGenerator:
         self.fastest = self.leaving.max(axis=1, keepdims=True)
         # A caller may scale all the weights, but a solver takes the first to be the constant 1.
         self._scale = engine.xp.where(weights[:, :1] > 0, weights[:, :1], 1.0)
-        self._per_scale = 1 / self._scale
+        self.per_scale = 1 / self._scale
         self.solve_error = solver.relative_error
         self.generators = [pair for pair in couplings if pair[0].operator is subchain.generator]
 
@@ -97,7 +97,7 @@ class AugmentedGenerator:
         return self.solver.factorise(self.engine, self.weights / self._scale, shift / self._scale)
 
     def _solved(self, factors: Factors, vectors: Blocks) -> Blocks:
-        return factors.solve([self.engine.axpby(self._per_scale, x, 0.0, self.one) for x in vectors], True)
+        return factors.solve([self.engine.axpby(self.per_scale, x, 0.0, self.one) for x in vectors], True)
 
     def solve(self, factors: Factors, shift: Scalars, blocks: Blocks, guard: Guard | None) -> Blocks:
         """Apply the inverse of `shift - generator`. Blocks that do not feed one another are solved together.

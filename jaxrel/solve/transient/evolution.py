@@ -4,21 +4,19 @@ Here p is the start, Q the generator and R the readout. In discrete time (I + Q)
 by `marching`; a small chain on which that fails is solved by `squaring`.
 
 Derivatives are forward sensitivities: the derivative of the distribution is one more *copy* of the chain, fed by the
-first (see `augmented`). They are marched beside it, so memory does not grow with the horizon. Reverse mode is served by
-forming the Jacobian.
+first (see `augmented`). They are marched beside it, so memory does not grow with the horizon. Reverse mode is in
+`adjoint`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 
 from jaxrel.linalg.arrays import ByDesign, Reals, Vectors
 from jaxrel.linalg.engine import Engine
@@ -74,14 +72,15 @@ class Evolution(Task):
         chances = 6 * int(most_terms(longest_plain_jumps(self.solver.work, self.subchain.chain.discrete)))
         return MARCH_VECTORS * self.copies * self.subchain.size + 4 * self.size() + chances * (min(self.times, 16) + 1)
 
+    def jumps(self, operands: Sequence[ByDesign]) -> float:
+        """Until the last time, with each weight at its highest."""
+        weights, times = (np.where(np.isfinite(each), each, 0.0).max(axis=0, initial=0.0) for each in operands[:2])
+        terms = self.subchain.leaving.matrix
+        rates = np.bincount(terms.rows, terms.coefficients * weights[self.subchain.nodes.searchsorted(terms.nodes)])
+        return float(times[-1] * (1.0 if self.subchain.chain.discrete else rates.max(initial=0.0)))
+
     def workload(self, operands: Sequence[ByDesign]) -> Workload:
-        @cache
-        def jumps() -> float:
-            """Until the last time, with each weight at its highest."""
-            weights, times = (np.where(np.isfinite(each), each, 0.0).max(axis=0, initial=0.0) for each in operands[:2])
-            terms = self.subchain.leaving.matrix
-            rates = np.bincount(terms.rows, terms.coefficients * weights[self.subchain.nodes.searchsorted(terms.nodes)])
-            return float(times[-1] * (1.0 if self.subchain.chain.discrete else rates.max(initial=0.0)))
+        jumps = cache(lambda: self.jumps(operands))
 
         def multiply_adds(work: Work) -> float:
             one_copy = march_cost(work, min(jumps(), MOST_JUMPS), self.times, control_for(self.subchain))
@@ -99,6 +98,13 @@ class Evolution(Task):
             *(Coupling(copy, copy + shift, self.subchain.generator) for copy in range(shift)),
         )
         return replace(self, copies=2 * shift, couplings=couplings, order=self.order + 1)
+
+    def with_complements_read(self) -> Evolution:
+        """The same result, but with the complements' own values, as a derivative reads them."""
+        added = range(len(self.readout.nodes), len(self.readout.nodes) + len(self.complemented))
+        return replace(
+            self, readout=replace(self, order=1)._features, relative=(*self.relative, *added), complemented=()
+        )
 
     def run(self, engine: Engine, *operands: Vectors) -> Vectors:
         weights, times, *others = operands
@@ -148,9 +154,6 @@ class Evolution(Task):
         return largest * (np.isin(features, self.relative) | (features >= len(self.readout.nodes)))
 
 
-Function = Callable[..., jax.Array]
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def evolve(task: Evolution, backend: str, weights: Any, times: Any, starts: list, coupled: list) -> jax.Array:
     """Run an evolution for one design. It differentiates in forward mode only, and not by `times`."""
@@ -163,29 +166,3 @@ def _evolve_tangent(task: Evolution, backend: str, primals: Any, tangents: Any) 
     couplings = [*coupled, *coupled, *coupled_changes, *[weight_change] * task.copies]
     doubled = evolve(task.with_derivative(), backend, weights, times, starts + start_changes, couplings)
     return evolve(task, backend, *primals), doubled[:, :, task.copies :]
-
-
-def through_jacobian(function: Function, around: Callable[[Function], Function] = lambda same: same) -> Function:
-    """Let a function of vectors that has only forward mode take both modes, by forming its Jacobian.
-
-    `around` wraps the function and each of its Jacobians, and is itself never differentiated.
-    """
-    wrapped = jax.custom_jvp(around(function))
-
-    def tangent(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-        live = [place for place, change in enumerate(tangents) if not isinstance(change, SymbolicZero)]
-        cuts = np.cumsum([len(primals[place]) for place in live])[:-1]
-
-        def jacobian(*arguments: jax.Array) -> jax.Array:
-            def of_live(joined: jax.Array) -> jax.Array:
-                return function(
-                    *(dict(enumerate(arguments)) | dict(zip(live, jnp.split(joined, cuts), strict=True))).values()
-                )
-
-            return jax.jacfwd(of_live)(jnp.concatenate([arguments[place] for place in live]))
-
-        direction = jnp.concatenate([tangents[place] for place in live])
-        return wrapped(*primals), (through_jacobian(jacobian, around)(*primals) * direction).sum(axis=-1)
-
-    wrapped.defjvp(tangent, symbolic_zeros=True)
-    return wrapped
