@@ -7,6 +7,7 @@ from typing import Any, Final, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from jaxrel.chain.factors import FRESH, KroneckerFactors
+from jaxrel.chain.legend import Legend
 from jaxrel.chain.outline import Outline
 from jaxrel.core import limits
 from jaxrel.core.errors import ConfigError, LimitError, reworded, suggestion
@@ -93,6 +94,7 @@ class Chain(Outline, Generic[Macro]):
         self.gauges: dict[str, list[Term]]
         self.occasions: dict[str, Occasion]
         self.event_costs: dict[str, Number] = {}
+        self.legend = Legend()  # the words of `System.state_table`
         self._phases = phases
         self._found: list[Macro] = []
         self._named: set[Macro] = set()  # the targets of moves that are 0

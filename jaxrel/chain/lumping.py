@@ -92,12 +92,12 @@ class Multisets:
         moves = one.take(terms)
         rows = grown[others, moves.rows]
         # Each of the units in the mover's condition may be the one that moves.
-        movers = self._members(size - 1)[others, moves.rows] + 1
+        movers = self.members(size - 1)[others, moves.rows] + 1
         columns = grown[others, moves.columns] if stays else others
         shape = self.count(size), self.count(size - 1 + stays)
         return replace(moves, coefficients=moves.coefficients * movers).moved(shape, rows, columns).merged()
 
-    def _members(self, size: int) -> np.ndarray:
+    def members(self, size: int) -> np.ndarray:
         """By multiset and condition, how many members are in it."""
         members = np.zeros((1, self.conditions), np.int32)
         for numbered in map(self._numbered, range(1, size + 1)):

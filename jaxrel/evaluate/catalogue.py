@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxrel.chain.independent.composition import Composition
 from jaxrel.chain.outline import Outline, Passage
+from jaxrel.core.display import Display
 from jaxrel.core.errors import ConfigError, LimitError, suggestion
 from jaxrel.core.expressions.statistic import FAILED_DRAWS, Statistic, parse_statistic, split_statistic
 
@@ -173,6 +174,19 @@ class Catalogue:
         self.left_out: tuple[str, ...] = ()  # of `default`, `stationary` and `transient`, since that chain is large
         if composition:
             self._add_joint(composition)
+
+    def __repr__(self) -> str:
+        return self._display().text()
+
+    def _repr_html_(self) -> str:
+        return self._display().html()
+
+    def _display(self) -> Display:
+        named = sorted({*self._stationary, *self._transient}.difference(self.stationary, self.transient))
+        families = ["variance.<event>", "covariance.<event>.<event>"] * bool(self.moments)
+        families += ["statistics such as mean.<measure>"] * (self._uncertain is not None)
+        title = f"Measures: {len(self.stationary):,} stationary and {len(self.transient):,} transient by default"
+        return Display(title, {"stationary": self.stationary, "transient": self.transient, "by name": families + named})
 
     def _add_joint(self, composition: Composition) -> None:
         self._first_failure = FIRST_FAILURE, *(() if composition.system.series else SURVIVAL)

@@ -7,6 +7,7 @@ from itertools import product
 from typing import Any, ClassVar, Literal, NamedTuple
 
 from jaxrel.chain import FRESH, Chain
+from jaxrel.chain.legend import Legend, numbered
 from jaxrel.config import Cost, Count, PhaseType, Probability, Real, Section, model
 from jaxrel.core.errors import ConfigError
 from jaxrel.core.symbolic import Array, Number, Sparse, is_zero, remainder
@@ -176,6 +177,9 @@ def describe(config: CrewStandby) -> Chain[CrewState]:
 
     gauges = ["availability", *CREW_GAUGES, *occupancies(range(1, new_system.units + 1))]
     chain = Chain(phases, discrete=True, events=EVENTS, gauges=gauges, verified=True)
+    chain.legend = Legend(
+        phases={"unit": lambda _: numbered(unit.orders), "service": lambda state: service.columns(served(state))}
+    )
     chain.start(new_system, shock=shock.steady)
     for here in chain.explore():
         up, crew, in_service = len(here.queue) < here.units, config.crew(here.units), served(here)

@@ -5,6 +5,7 @@ from typing import Literal
 import numpy as np
 
 from jaxrel.chain import Chain
+from jaxrel.chain.legend import Columns, Legend, texts
 from jaxrel.config import File, ModelConfig, model
 from jaxrel.core.errors import ConfigError, suggestion
 from jaxrel.core.expressions.grammar import shorten
@@ -53,6 +54,7 @@ def describe(config: DrnConfig) -> Chain:
 
     start = marked("init") / len(explicit.labels["init"])
     chain: Chain[str] = Chain(lambda _: {"state": start}, discrete=explicit.discrete, verified=True)
+    chain.legend = Legend.of_states(lambda: _columns(explicit))
     chain.start("file")
     moves = Sparse.constant((explicit.size, explicit.size), explicit.sources, explicit.targets, explicit.values)
     chain.move("file", "file", state=moves.take(explicit.sources != explicit.targets).merged())
@@ -65,3 +67,11 @@ def describe(config: DrnConfig) -> Chain:
     for name, rewards in explicit.rewards.items():
         chain.gauge(f"reward.{name}", "file", state=rewards)
     return chain
+
+
+def _columns(explicit: ExplicitChain) -> Columns:
+    carried: list[list[str]] = [[] for _ in range(explicit.size)]
+    for label, states in explicit.labels.items():
+        for state in states.tolist():
+            carried[state].append(label)
+    return {"state": np.arange(explicit.size), "labels": texts([", ".join(labels) for labels in carried])}

@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from jaxrel.chain import FRESH, Chain
+from jaxrel.chain.legend import Legend, numbered
 from jaxrel.config import Cost, Count, PhaseType, Real, by_phase, model
 from jaxrel.core import limits
 from jaxrel.core.errors import ConfigError
@@ -139,6 +140,7 @@ def describe(config: InspectedUnit) -> Chain[InspectedState]:
 
     gauges = ["availability", "occupancy.operational", "occupancy.repair", "occupancy.maintenance"]
     chain = Chain(phases, discrete=True, events=EVENTS, gauges=gauges, verified=True)
+    chain.legend = Legend(phases={"unit": lambda _: numbered(unit.orders)})
     chain.start(OPERATIONAL, shock=shock.steady)
     for here in chain.explore():
         chain.gauge(f"occupancy.{here.kind}", here)

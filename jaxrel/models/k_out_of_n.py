@@ -11,6 +11,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from jaxrel.chain import FRESH, Chain
+from jaxrel.chain.legend import Legend, lumped
 from jaxrel.chain.lumping import build_together, count_multisets
 from jaxrel.config import Count, model
 from jaxrel.core.symbolic import Array, sojourn_times
@@ -96,6 +97,8 @@ def describe(config: KOutOfN) -> Chain[KOutOfNState]:
     levels = range(required, units + 1)
     gauges = ["availability", "crew_busy", "crew_idle", *(f"occupancy.units{n}" for n in levels), *occupancies(levels)]
     chain = Chain(phases, discrete=True, events=EVENTS, gauges=gauges, verified=True)
+    conditions = cache(lambda sound: {"sound_phases": lumped(sound, unit.orders)} if len(unit.fresh) > 1 else {})
+    chain.legend = Legend(phases={"sound": lambda state: conditions(state.sound)})
     chain.start(new_system, shock=shock.steady)
     for here in chain.explore():
         up, left = here.sound >= required, here.sound + len(here.queue)

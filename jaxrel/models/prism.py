@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Literal
 from pydantic import Field
 
 from jaxrel.chain import Chain
+from jaxrel.chain.legend import Legend
 from jaxrel.config import File, ModelConfig, model
 from jaxrel.config.facts import Declared, facts_of
 from jaxrel.config.fields.values import Kind, NumberOrFlag
@@ -71,9 +72,12 @@ class PrismConfig(ModelConfig):
 @model("prism", PrismConfig)
 def describe(config: PrismConfig) -> Chain:
     """One macro-state, whose one phase is the state of the program."""
+    from jaxrel.formats.prism.exploration import explore  # as in `weighted`
+
     program, found = config.program, config.weighted()
     start = found.label("init") / found.initial
     chain: Chain[str] = Chain(lambda _: {"state": start}, discrete=program.discrete, verified=True)
+    chain.legend = Legend.of_states(lambda: explore(program, config.constants).variables())
     chain.start("file")
     chain.move("file", "file", state=found.moves())
     if condition := config.condition:

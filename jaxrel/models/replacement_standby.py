@@ -6,6 +6,7 @@ Continuous time. A macro-state is the number of failed units.
 from typing import Any
 
 from jaxrel.chain import Chain
+from jaxrel.chain.legend import Legend
 from jaxrel.config import ArrivalProcess, Count, ModelConfig, Real, Section, model
 from jaxrel.core.symbolic import Array
 from jaxrel.models.parts.costs import Economics
@@ -69,6 +70,7 @@ def describe(config: ReplacementStandby) -> Chain[int]:
 
     gauges = ["availability", *(f"occupancy.failed{failed}" for failed in range(units + 1))]
     chain = Chain(phases, events=EVENTS, gauges=[*gauges, "_inspections_up", "_inspection_bill"], verified=True)
+    chain.legend = Legend(lambda failed: {"failed": failed})
     chain.start(0)
     for failed in chain.explore():
         up, replaced = failed < units, failed if failed >= config.policy.replace_at else 0

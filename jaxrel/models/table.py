@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo, WrapValidator
 
 from jaxrel.chain import Chain
+from jaxrel.chain.legend import Legend, texts
 from jaxrel.config import Flag, ModelConfig, Rate, Real, Section, model
 from jaxrel.config.document.inputs import names_in
 from jaxrel.config.document.variables import at
@@ -193,6 +194,7 @@ def describe(config: TableConfig) -> Chain:
 
     start = marked([config.start or next(iter(states))])
     chain: Chain[str] = Chain(lambda _: {"state": start}, discrete=config.in_steps, events=events, verified=True)
+    chain.legend = Legend.of_states(lambda: {"state": texts(list(states))})
     chain.start("table")
     carried = np.array([events.get(event, -1) for event in config._rows.events])
     for event, number in {"": -1, **events}.items():

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrel.chain import FRESH, Chain
+from jaxrel.chain.legend import Legend, numbered
 from jaxrel.config import Cost, Count, PhaseType, Real, by_phase, model
 from jaxrel.core.symbolic import Array
 from jaxrel.models.parts.clock import Clock, order_of, report_means
@@ -144,6 +145,7 @@ def describe(config: VacationStandby) -> Chain[VacationState]:
     places = [f"{name}_{crew}" for name in occupancies(range(1, new_system.units + 1)) for crew in ("present", "away")]
     gauges = ["availability", "crew_away", "crew_busy", "crew_idle", *places]
     chain = Chain(phases, events=EVENTS, gauges=gauges, verified=True)
+    chain.legend = Legend(phases={"unit": lambda _: numbered(unit.orders)})
     chain.start(new_system, shock=shock.steady)
     for here in chain.explore():
         chain.gauge(f"{occupancy(here.units, len(here.queue))}_{'away' if here.away else 'present'}", here)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxrel.chain import FRESH, Chain
+from jaxrel.chain.legend import Legend
 from jaxrel.config import Count, ModelConfig, PhaseType, Real, by_phase, model
 from jaxrel.core import limits
 from jaxrel.core.symbolic import Array
@@ -25,6 +26,14 @@ EVENTS = (
 # The unit works in the first two, where `occupancy` tells its levels of wear apart as well.
 AWAY, PRESENT, BROKEN, LOST = "away", "present", "repairable_away", "non_repairable_away"
 LEVELS = {AWAY: ("minor", "moderate", "major"), PRESENT: ("minor", "moderate")}
+_WORDS = {  # for the unit, and for the repairperson
+    AWAY: ("working", "away"),
+    PRESENT: ("working", "idle"),
+    BROKEN: ("awaiting repair", "away"),
+    LOST: ("awaiting replacement", "away"),
+    "repair": ("in repair", "busy"),
+    "maintenance": ("in maintenance", "busy"),
+}
 
 
 class GradedWear(Wear):
@@ -101,6 +110,7 @@ def describe(config: VacationUnit) -> Chain[str]:
     places = [*(f"{name}_{crew}" for crew in LEVELS for name in LEVELS[crew]), BROKEN, LOST, "repair", "maintenance"]
     gauges = ["availability", "crew_away", "crew_busy", "crew_idle", *(f"occupancy.{place}" for place in places)]
     chain = Chain(phases, events=EVENTS, gauges=gauges, verified=True)
+    chain.legend = Legend(lambda state: dict(zip(("unit", "crew"), _WORDS[state], strict=True)))
     chain.start(AWAY, shock=shock.steady)
     for here in chain.explore():
         up, away = here in LEVELS, here in (AWAY, BROKEN, LOST)

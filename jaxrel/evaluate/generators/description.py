@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxrel.chain import Chain
+from jaxrel.chain.legend import Legend
 from jaxrel.config import ModelConfig
 from jaxrel.config.fields.section import attribute
 from jaxrel.core.errors import ConfigError
@@ -54,6 +55,7 @@ class Description:
         size = shape[0]
         start = _start(self.start, size)
         chain: Chain[str] = Chain(lambda _: {"state": start}, discrete=self.discrete, verified=True)
+        chain.legend = Legend.of_states(lambda: {"state": np.arange(size)})
         chain.start("matrix")
         chain.move("matrix", "matrix", state=self._moves(matrix, size))
         if self.up is not None:

@@ -25,8 +25,10 @@ from jaxrel.evaluate.structure import Inputs, Structure, structure_for
 from jaxrel.evaluate.system.arguments import as_arrays, checked_names, require_x64
 from jaxrel.evaluate.system.choice import evaluator_for
 from jaxrel.evaluate.system.held_zeros import HeldZeros
+from jaxrel.evaluate.system.outline import outline
 from jaxrel.evaluate.system.spread import spread
 from jaxrel.evaluate.system.start import START, FromStart, checked_start
+from jaxrel.evaluate.system.state_table import state_table
 from jaxrel.evaluate.times import checked_times
 from jaxrel.evaluate.uncertainty.approximation import joined, statistics_errors
 from jaxrel.evaluate.uncertainty.evaluator import WithStatistics
@@ -36,6 +38,7 @@ from jaxrel.solve.program import tracing
 from jaxrel.solve.sharding import explicit_mesh, within
 
 if TYPE_CHECKING:
+    import pandas as pd
     from jax.experimental.sparse import BCOO
 
     from jaxrel.evaluate.simulated import Simulated
@@ -80,9 +83,10 @@ class System:
         self._plain = evaluator_for(self.structure, backend, few_solves)
 
     def __repr__(self) -> str:
-        return (
-            f"System(model={self.config.model.name!r}, backend={self.backend!r}{', simulated' * self.config.simulated})"
-        )
+        return outline(self.structure, self.backend).text()
+
+    def _repr_html_(self) -> str:
+        return outline(self.structure, self.backend).html()
 
     @property
     def evaluator(self) -> Evaluator:
@@ -319,6 +323,25 @@ class System:
         """A gauge, an event's rate or `profit_rate` in each of the states of `generator`."""
         return self._matrices(values).gauge(name)
 
+    def state_table(self, values: Mapping[str, Any] | None = None) -> "pd.DataFrame":
+        """What each of the states of `generator(values)` is.
+
+        Args:
+            values: as for `generator`. Only their names and shapes matter.
+
+        Returns:
+            A row for each state. Phases are counted from 1, and a time that is not running has the phase 0.
+
+        Examples:
+            >>> import jaxrel
+            >>> jaxrel.load("configs/pumps.toml").state_table().head(2)
+               units queue   away  wear_phase  job_phase
+            0      3        False           1          0
+            1      3        False           2          0
+        """
+        arrays = as_arrays({} if values is None else values)
+        return state_table(self.structure, shapes_in(arrays))
+
     def _matrices(self, values: Mapping[str, Any] | None) -> Matrices:
         require_x64()
         arrays = as_arrays({} if values is None else values)
@@ -551,8 +574,11 @@ def load(
 
     Examples:
         >>> import jaxrel
-        >>> jaxrel.load("configs/pumps.toml", overrides={"policy.units": 4})
+        >>> jaxrel.load("configs/pumps.toml", overrides={"policy.units": 4})  # doctest: +ELLIPSIS
         System(model='vacation_standby', backend='auto')
+          evaluated as: one chain, in continuous time
+          variables:    life=90, repair_time=12
+        ...
     """
     system = System(load_config(source, overrides), backend)
     facts = facts_of(system.config.stated)

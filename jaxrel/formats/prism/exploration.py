@@ -38,6 +38,9 @@ class StateSpace(NamedTuple):
     def spell(self, state: int) -> str:
         return self.layout.spell(self.packed, state)
 
+    def variables(self) -> dict[str, np.ndarray]:
+        return self.layout.unpacked(self.packed)
+
 
 def explore(program: Program, constants: Mapping[str, Number]) -> StateSpace:
     """Search once for each set of values of the structural constants."""

@@ -41,6 +41,14 @@ class Layout:
         word, shift, mask, low, _ = self._fields[name]
         return (packed[:, word][states] >> shift & mask) + low
 
+    def unpacked(self, packed: np.ndarray) -> dict[str, np.ndarray]:
+        """The values of each variable in all the `packed` states."""
+        states = np.arange(len(packed))
+        return {
+            one.name: self.read(packed, one.name, states).astype(bool if one.type == BOOL else int)
+            for one in self._program.variables
+        }
+
     def spell(self, packed: np.ndarray, state: int) -> str:
         """A state as a message shows it."""
         values = ((variable, int(self.read(packed, variable.name, state))) for variable in self._program.variables)

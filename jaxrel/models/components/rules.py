@@ -57,7 +57,7 @@ class Rules:
                 if name in named and not one.crew
             ),
         ]
-        self._shocks = {
+        self.shocks = {
             name: places.add(f"shock.{name}.time", 1, Clock(f"shock.{name}.time", plant.shock[name].time))
             for name in users_of(plant, "shock", names)
         }
@@ -84,7 +84,7 @@ class Rules:
             start.move(None, group.running, running)
             start.move(None, group.waiting, group.keys.units - running)
             start.move(None, group.inspection)
-        for place in (*self._shocks.values(), *(absence.away for absence in self.absences.values())):
+        for place in (*self.shocks.values(), *(absence.away for absence in self.absences.values())):
             start.move(None, place)
         return start.target
 
@@ -140,7 +140,7 @@ class Rules:
             if room or not self.left_out or group.age_limit or group.keys.wear:
                 yield from self._wear(counts, group, room)
         yield from self._upkeep(counts)
-        for name in self._shocks:
+        for name in self.shocks:
             yield from self._shock(counts, name, room, stopped)
         yield from self._waits(counts)
 
@@ -183,7 +183,7 @@ class Rules:
 
     def _shock(self, counts: Marking, name: str, room: float, stopped: bool) -> Iterator[Outcome]:
         """Each mode in turn takes its victims from the units that those before it have spared."""
-        place = self._shocks[name]
+        place = self.shocks[name]
         targets = [
             (group, failure, source, mode.chance)
             for group in (() if stopped else self.groups)

@@ -6,6 +6,7 @@ from functools import cache, reduce
 
 import numpy as np
 
+from jaxrel.chain.legend import Columns, numbered
 from jaxrel.core import limits
 from jaxrel.core.errors import LimitError
 from jaxrel.core.symbolic import Array, Sparse, as_array
@@ -35,6 +36,10 @@ class Service:
                     f"{place}: the moves of {crew} jobs in service at once would take more than "
                     f"{limits.MAX_FACTOR_ENTRIES:,} entries, which is the limit; use a smaller crew or fewer phases"
                 )
+
+    def columns(self, served: Queue) -> Columns:
+        """The phase of each job in service, by its place in the queue."""
+        return numbered({f"job_{place}": self._jobs[kind].time.order for place, kind in enumerate(served, 1)})
 
     def _initial(self, served: Queue) -> Array:
         laws = (self._jobs[kind].time.initial for kind in served)

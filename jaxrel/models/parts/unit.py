@@ -81,6 +81,7 @@ class Unit:
     def __init__(self, config: UnitConfig, inspected: bool) -> None:
         self._config = config
         self.wear_phase, self.damage_phase = np.indices((config.wear.order, config.damage_phases)).reshape(2, -1)
+        self.orders = {"wear": config.wear.order, "damage": config.damage_phases}
         self.fresh = as_array(config.wear.initial[self.wear_phase] * (self.damage_phase == 0))
         minor_wear, minor_damage = config.minor_phases() if inspected else (config.wear.order, config.damage_phases)
         self.major_wear, self.major_damage = self.wear_phase >= minor_wear, self.damage_phase >= minor_damage

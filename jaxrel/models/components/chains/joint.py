@@ -14,6 +14,7 @@ from jaxrel.chain.independent.composition import Part
 from jaxrel.core.symbolic import Array, Number
 from jaxrel.core.symbolic.tape import operand
 from jaxrel.models.components.chains.importance import add_importances, output_gauges
+from jaxrel.models.components.chains.legend import plant_legend
 from jaxrel.models.components.chains.pools import Pool
 from jaxrel.models.components.chains.size import require_buildable
 from jaxrel.models.components.diagram import Block, is_up
@@ -123,6 +124,8 @@ class _Description:
             if here != _FAILED:
                 self._measure(here)
                 self._leave(here)
+        if self._whole:
+            chain.legend = plant_legend(self.rules, self._markings)
         if self._whole and self.plant.grace is None:
             terms = {pattern: chain.gauges.pop(name) for pattern, name in self.patterns.items()}
             add_importances(chain, self.plant, self.names, terms)
