@@ -1,6 +1,6 @@
 """The commands and their options. Each names its handler as `module:function`."""
 
-from argparse import ArgumentParser, ArgumentTypeError, _MutuallyExclusiveGroup
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, _MutuallyExclusiveGroup
 
 from jaxrel.core.backends import BACKENDS
 from jaxrel.core.version import __version__
@@ -61,6 +61,9 @@ def _eval(command: ArgumentParser) -> None:
     _repeated(command, "--measure", "NAME", "only this measure; profit@1000 is a transient one at a time")
     _repeated(command, "--grad", "MEASURE", "rank the sensitivities of this measure to every variable")
     _repeated(command, "--by", "INPUT", "with --grad, differentiate by this input instead of the variables")
+    command.add_argument("--states", action="store_true", help="add the likeliest states, and the likeliest down ones")
+    # This is short for --set, which --states must not make ambiguous.
+    command.add_argument("--s", dest="set", action="append", default=[], help=SUPPRESS)
     command.add_argument("--json", action="store_true", help="print JSON, and nothing else")
 
 

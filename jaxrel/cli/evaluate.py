@@ -16,6 +16,7 @@ from jaxrel.analysis.sensitivity import elasticity, elasticity_error, most_sensi
 from jaxrel.cli.configs import read_config, tell_approximations
 from jaxrel.cli.error_estimates import print_errors, tell_warnings
 from jaxrel.cli.request import Answer, Intervals, read_request, times_of
+from jaxrel.cli.states import likeliest, print_states, states_as_json
 from jaxrel.cli.terminal import Exit, print_table, tell
 from jaxrel.config.uncertain.overlaps import is_drawn
 from jaxrel.core.errors import ConfigError
@@ -36,11 +37,13 @@ def run(options: Namespace) -> Exit:
     with doing("loading JAX"):
         from jaxrel.cli.answer import answer  # only now: bad input must not wait for JAX
 
+    states = likeliest(structure, options.backend) if options.states else None
     found = answer(structure, options.backend, request, inputs)
     if options.json:
         found = _rounded(request, found)
         transient = {"time": request.times, **found.transient}
         document = {"stationary": found.stationary, "transient": transient, "gradient": found.gradient}
+        more: dict[str, Any]
         more = {"error_estimate": _estimate_as_json(estimate)} if (estimate := found.estimate_errors()) else {}
         if sampled := found.sampled:
             more["sampling_error"] = _as_json({str(measure): error for measure, error in sampled.errors.items()})
@@ -53,9 +56,13 @@ def run(options: Namespace) -> Exit:
                 "converged": not (simulated.shortfall or found.failures),
                 "notes": [*simulated.notes, *filter(None, [simulated.shortfall])],
             }
+        if options.states:
+            more["states"] = states_as_json(states)
         print(json.dumps(_as_json(document) | more, indent=2, allow_nan=False))
     else:
         _print_tables(structure, request, inputs, found)
+        if states:
+            print_states(states)
         sys.stdout.flush()
         estimate = found.estimate_errors()
         judged = [name for name in estimate.relative if name not in estimate.simulated] if estimate else []
@@ -63,6 +70,8 @@ def run(options: Namespace) -> Exit:
             matched, cut = structure.config.approximated, structure.config.truncation
             sources = ["a second match of another order"] * bool(matched or not cut) + ([cut.gauge] if cut else [])
             print_errors(f"Error estimate, from {' and '.join(sources)}", estimate, judged)
+    if options.states and not (states or found.failures):
+        found.failures.append("the probabilities of its states could not be found")
     tell_warnings(estimate)
     for warning in found.sampled.warnings if found.sampled else ():
         tell(f"warning: {printable(warning)}")
