@@ -79,7 +79,8 @@ class _Derivative:
     def pulled_back(self, cotangent: jax.Array, result: jax.Array, *arguments: jax.Array) -> jax.Array:
         assert self.adjoint
         scalar = partial(self.adjoint.scalar, result, cotangent)
-        return jax.grad(self._of_live(scalar, arguments))(self._joined(arguments))
+        gradient = jax.grad(self._of_live(scalar, arguments))(self._joined(arguments))
+        return jnp.where(jnp.isnan(result).any(), np.nan, gradient)  # as the Jacobian of an invalid design is
 
     def mended(self, gradient: jax.Array, cotangent: jax.Array, result: jax.Array, *arguments: jax.Array) -> jax.Array:
         """The gradient or, where the adjoint gave up on a design that has a result, that of forward mode."""
