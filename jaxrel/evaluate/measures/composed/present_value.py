@@ -20,6 +20,7 @@ from jaxrel.evaluate.measures.calendar import period_of
 from jaxrel.evaluate.measures.composed.batches import BoundComposition
 from jaxrel.evaluate.measures.composed.parts import earned, fastest_rate, multiplied, products, read_period
 from jaxrel.evaluate.measures.composed.quadrature import Occasions, integrate
+from jaxrel.evaluate.measures.composed.reverse import Integrals, by_own_jacobian, in_both_modes, summed_slopes
 from jaxrel.evaluate.measures.composed.transient import gauges_at, occasions_of
 from jaxrel.evaluate.measures.design import Design
 from jaxrel.evaluate.measures.stationary import discounted_money
@@ -46,25 +47,31 @@ def composed_present_value(design: Design, times: jax.Array | None = None) -> ja
     money = sum(batch.each(design, own).sum(axis=0) for batch in bound.batches)
     money -= design.numbers([bound.outline.initial_cost])[0]
     if names := products(bound, ["profit_rate"]):
-        totals = design.forward(partial(_for_ever if times is None else _until, bound, names), ascending)
+        totals = in_both_modes(design, partial(_for_ever if times is None else _until, bound, names), ascending)
         money += earned(design, bound, Rows({tuple(names): totals}))
     return money if times is None else money[jnp.argsort(jnp.argsort(times))]
 
 
-def _until(bound: BoundComposition, names: list[str], design: Design, times: jax.Array) -> jax.Array:
+def _until(
+    bound: BoundComposition, names: list[str], design: Design, times: jax.Array, cotangent: jax.Array | None
+) -> Integrals:
     """By gauge and ascending time, the discounted integrals."""
     discount = design.discount()
 
     def integrand(nodes: jax.Array) -> jax.Array:
-        return gauges_at(bound, names, design, nodes) * jnp.exp(-discount * nodes)
+        return gauges_at(bound, names, design, cotangent is not None, nodes) * jnp.exp(-discount * nodes)
 
     ends, fastest = jnp.minimum(times, _HORIZON / discount), fastest_rate(design, bound) + discount
-    return integrate(design.engine, integrand, len(names), ends, fastest, occasions_of(bound, design))
+    return integrate(design.engine, integrand, len(names), ends, fastest, occasions_of(bound, design), cotangent)
 
 
-def _for_ever(bound: BoundComposition, names: list[str], design: Design, _: jax.Array) -> jax.Array:
+def _for_ever(
+    bound: BoundComposition, names: list[str], design: Design, _: jax.Array, cotangent: jax.Array | None
+) -> Integrals:
+    reverse, column = cotangent is not None, None if cotangent is None else cotangent[:, None]
     if not (repeats := _repeats(bound)):
-        return _until(bound, names, design, jnp.full(1, np.inf))[:, 0]
+        values, pulled = _until(bound, names, design, jnp.full(1, np.inf), column)
+        return Integrals(values[:, 0], pulled)
     first, count = next(iter(repeats.items()))
     period = count * bound.batches[first].each(design, lambda part: part.numbers([part.bound.timetable.period])[0])[0]
     # Time is counted in common periods, so that the nodes of the quadrature do not move with an interval.
@@ -72,19 +79,23 @@ def _for_ever(bound: BoundComposition, names: list[str], design: Design, _: jax.
     timetables = [(bound.batches[at].bound.timetable, count) for at, count in repeats.items()]
     steps = np.unique([(1 / n, end / one.units % 1 / n) for one, n in timetables if one for end in one.ends], axis=0)
 
-    def over_period(before: jax.Array) -> jax.Array:
+    def over_period(before: jax.Array) -> Integrals:
         def integrand(nodes: jax.Array) -> jax.Array:
             values = [
-                batch.each(design, partial(_within, batch.readings, repeats.get(at), period, before, nodes))
+                batch.each(design, partial(_within, batch.readings, repeats.get(at), period, before, nodes, reverse))
                 for at, batch in enumerate(bound.batches)
             ]
             return multiplied(design, bound, names, values) * jnp.exp(-discount * nodes)
 
         occasions = Occasions(steps[:, 0], steps[:, 1], 1.0)
-        found = integrate(design.engine, integrand, len(names), jnp.ones(1), fastest + discount, occasions)
-        return found[:, 0] * jnp.exp(-discount * before)
+        values, pulled = integrate(
+            design.engine, integrand, len(names), jnp.ones(1), fastest + discount, occasions, column
+        )
+        shrunk = jnp.exp(-discount * before)
+        return Integrals(values[:, 0] * shrunk, pulled * shrunk)
 
-    return period * _series(over_period, len(names), jax.lax.stop_gradient(_HORIZON / discount))
+    values, pulled = _series(over_period, len(names), jax.lax.stop_gradient(_HORIZON / discount), reverse)
+    return Integrals(period * values, period * pulled)
 
 
 def _repeats(bound: BoundComposition) -> dict[int, int]:
@@ -105,11 +116,19 @@ def _repeats(bound: BoundComposition) -> dict[int, int]:
 
 
 def _within(
-    names: list[str], repeats: int | None, unit: jax.Array, before: jax.Array, nodes: jax.Array, part: Design
+    names: list[str],
+    repeats: int | None,
+    unit: jax.Array,
+    before: jax.Array,
+    nodes: jax.Array,
+    reverse: bool,
+    part: Design,
 ) -> jax.Array:
     """A part's gauges at `before` + `nodes`, in the `unit` of time. The sum would round off a far node's place."""
     if repeats is None:
         return accumulated(part, names, before + nodes, unit).stack(names)
+    if reverse:
+        return by_own_jacobian(lambda part, unit: _within(names, repeats, unit, before, nodes, False, part), part, unit)
     solver = part.bound.solver()
     readout, weights = part.bound.readout(solver, names), part.weights(solver) * unit
     period = period_of(part.engine, part.bound, part.backend, solver, readout, weights, jnp.array(1 / repeats))
@@ -135,24 +154,35 @@ def _rules() -> tuple[np.ndarray, np.ndarray]:
     return np.array(nodes), np.array(weights)
 
 
-def _series(term: Callable[[jax.Array], jax.Array], rows: int, count: jax.Array) -> jax.Array:
+def _series(term: Callable[[jax.Array], Integrals], rows: int, count: jax.Array, reverse: bool) -> Integrals:
     """The sum of `term(k)` from 0 to at least `count`, in blocks that double while a polynomial fits them."""
     nodes, weights = map(jnp.asarray, _rules())
 
-    def block(state: tuple) -> tuple:
-        done, level, turns, total = state
+    nothing = Integrals(jnp.zeros(rows), jnp.zeros(()))
+
+    def block(state: tuple) -> tuple[tuple, jax.Array]:
+        done, level, turns, total, pulled = state
         size = _NODES * 2.0**level
 
-        def one(_: Any, k: jax.Array) -> tuple[Any, jax.Array]:
-            return _, jax.lax.cond((k < count) | (level > 0), term, lambda _: jnp.zeros(rows), k)
+        def one(_: Any, k: jax.Array) -> tuple[Any, Integrals]:
+            return _, jax.lax.cond((k < count) | (level > 0), term, lambda _: nothing, k)
 
-        gain, *checks = weights[level] @ scan(one, 0.0, done + nodes[level])[1]
+        terms = scan(one, 0.0, done + nodes[level])[1]
+        gain, *checks = weights[level] @ terms.values
         good = ~(abs(checks[0]) + abs(checks[1]) > _TOLERANCE * abs(total + gain)).any()
         longer = jnp.minimum(level + (2 * size <= done + size), _LEVELS - 1)
-        return done + good * size, jnp.where(good, longer, level - 1), turns + 1, total + jnp.where(good, gain, 0.0)
+        total, pulled = total + jnp.where(good, gain, 0.0), pulled + good * (weights[level, 0] @ terms.pulled)
+        return (done + good * size, jnp.where(good, longer, level - 1), turns + 1, total, pulled), pulled
 
     def going(state: tuple) -> jax.Array:
         return (state[0] < count) & (state[2] < _MOST_BLOCKS) & jnp.isfinite(state[3]).all()
 
-    done, _, _, total = while_loop(going, block, (jnp.zeros(()), jnp.zeros((), int), 0, jnp.zeros(rows)))
-    return total * jnp.where(done >= count, 1.0, jnp.nan)
+    start = jnp.zeros(()), jnp.zeros((), int), 0, *nothing
+    final, zero = (
+        summed_slopes(going, block, start)
+        if reverse
+        else (while_loop(going, lambda state: block(state)[0], start), 0.0)
+    )
+    done, _, _, total, pulled = final
+    finished = jnp.where(done >= count, 1.0, jnp.nan)
+    return Integrals(total * finished, (pulled + zero) * finished)

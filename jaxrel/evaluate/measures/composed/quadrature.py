@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrel.core.errors import ConfigError
+from jaxrel.evaluate.measures.composed.reverse import Integrals, summed_slopes
 from jaxrel.solve.calendar.period import ON_TIME
 from jaxrel.solve.loops import OuterEngine
 
@@ -74,8 +75,9 @@ def integrate(
     times: jax.Array,
     fastest: jax.Array,
     calendar: Occasions | None,
-) -> jax.Array:
-    """By row and ascending time, the integrals from 0. They differentiate in forward mode only.
+    cotangent: jax.Array | None = None,
+) -> Integrals:
+    """By row and ascending time, the integrals from 0.
 
     `integrand(times)` has non-negative rows, and is smooth but for the occasions of the calendar.
     `fastest` is the largest rate at which any state is left.
@@ -149,8 +151,22 @@ def integrate(
     def going(state: _Progress) -> jax.Array:
         return (state.reached < times[-1]) & (state.fineness >= _FINEST) & (state.turns < _MOST_TURNS + len(times))
 
-    final = engine.loop(going, turn, _Progress(0.0, 1.0, 0, xp.zeros(rows), xp.zeros((rows, len(times)))))
-    return final.results[:, places] * xp.where(final.reached >= times[-1], 1.0, xp.nan)
+    def checked(final: _Progress, found: jax.Array) -> jax.Array:
+        return found * xp.where(final.reached >= times[-1], 1.0, xp.nan)
+
+    start = _Progress(0.0, 1.0, 0, xp.zeros(rows), xp.zeros((rows, len(times))))
+    if cotangent is None:
+        final = engine.loop(going, turn, start)
+        return Integrals(checked(final, final.results[:, places]))
+    by_time = jnp.zeros_like(start.results).at[:, places].add(cotangent)
+
+    def pulled_turn(state: _Progress) -> tuple[_Progress, jax.Array]:
+        """A turn adds to the results that it serves, and through the total to all later ones."""
+        state = turn(state)
+        return state, (by_time * jnp.where(times > state.reached, state.total[:, None], state.results)).sum()
+
+    final, zero = summed_slopes(going, pulled_turn, start)
+    return Integrals(checked(final, final.results[:, places]), checked(final, (by_time * final.results).sum() + zero))
 
 
 def _distinct(xp: Any, times: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -12,6 +12,7 @@ from jaxrel.evaluate.catalogue import SURVIVAL
 from jaxrel.evaluate.measures.composed.batches import BoundComposition
 from jaxrel.evaluate.measures.composed.parts import added, earned, fastest_rate, multiplied, products, read_period
 from jaxrel.evaluate.measures.composed.quadrature import Occasions, integrate
+from jaxrel.evaluate.measures.composed.reverse import Integrals, by_own_jacobian, in_both_modes
 from jaxrel.evaluate.measures.design import Design
 from jaxrel.evaluate.measures.transient import accumulated, transient_measures
 from jaxrel.evaluate.rows import Rows
@@ -42,7 +43,7 @@ def _accumulated(design: Design, bound: BoundComposition, names: list[str], time
     if system:
         found[system] = multiplied(design, bound, system, values)
     if summed:
-        totals[summed] = design.forward(partial(_totals, bound, summed), times)
+        totals[summed] = in_both_modes(design, partial(_totals, bound, summed), times)
         named = {name: source for name, source in sources.items() if source in totals}
         found[list(named)] = totals.stack(list(named.values()))
     if "profit_rate" in found:
@@ -57,23 +58,27 @@ def _at(names: list[str], times: jax.Array, part: Design) -> jax.Array:
     return accumulated(part, names, times).stack(names) if names else jnp.zeros((0, len(times)))
 
 
-def _at_nodes(names: list[str], nodes: jax.Array, part: Design) -> jax.Array:
-    """Only forward mode is needed here, which spares a calendar's large graph a second Jacobian."""
+def _at_nodes(names: list[str], nodes: jax.Array, reverse: bool, part: Design) -> jax.Array:
+    """Only one mode is needed here, which spares a calendar's large graph a second Jacobian."""
     if not part.bound.timetable:
         return _at(names, nodes, part)
+    if reverse:
+        return by_own_jacobian(partial(_at_nodes, names, nodes, False), part)
     readout = part.bound.readout(part.bound.solver(), names)
     period = part.period(part.bound.solver(), readout)
     return read_period(part, readout, period.evolve(period.start, nodes)[0].T)
 
 
-def _totals(bound: BoundComposition, names: list[str], design: Design, times: jax.Array) -> jax.Array:
-    at, fastest = partial(gauges_at, bound, names, design), fastest_rate(design, bound)
-    return integrate(design.engine, at, len(names), times, fastest, occasions_of(bound, design))
+def _totals(
+    bound: BoundComposition, names: list[str], design: Design, times: jax.Array, cotangent: jax.Array | None
+) -> Integrals:
+    at, fastest = partial(gauges_at, bound, names, design, cotangent is not None), fastest_rate(design, bound)
+    return integrate(design.engine, at, len(names), times, fastest, occasions_of(bound, design), cotangent)
 
 
-def gauges_at(bound: BoundComposition, names: list[str], design: Design, nodes: jax.Array) -> jax.Array:
+def gauges_at(bound: BoundComposition, names: list[str], design: Design, reverse: bool, nodes: jax.Array) -> jax.Array:
     """The system's own gauges and rates at the nodes of a quadrature."""
-    values = [batch.each(design, partial(_at_nodes, batch.readings, nodes)) for batch in bound.batches]
+    values = [batch.each(design, partial(_at_nodes, batch.readings, nodes, reverse)) for batch in bound.batches]
     return multiplied(design, bound, names, values)
 
 
