@@ -288,7 +288,7 @@ class Histories:
         lacking = np.where(abs(wholes - self._totals) < 1e-12 * wholes, 0.0, wholes - self._totals)
         rest = Estimate.of_batches(lacking, sizes, 3 * unseen / self.histories)
         # Small losses of output that were often seen do not rule out a total one that never was.
-        of_output = [column.tally == tallies.OUTPUT for column in self.columns]
+        of_output = [column.tally in (tallies.OUTPUT, tallies.LOST_OUTPUT) for column in self.columns]
         least = np.maximum(rest.bias, np.where(of_output, 3 * unseen / self.histories, 0.0))
         found = found.with_bias(np.where(np.isnan(rest.value), 0.0, np.maximum(least - found.bias, 0.0)))
         if self._samples:

@@ -5,6 +5,7 @@ import pytest
 from scipy import optimize, stats
 from simulated_plants import assert_agrees, assert_covers, exponential, fixed, lognormal, plant, unit, weibull
 
+import jaxrel
 from jaxrel import Status
 
 
@@ -117,3 +118,16 @@ def test_a_chance_near_1_is_not_taken_for_certain():
     found = unit(exponential(1), exponential(1)).simulate({}, [], ["reliability"], [15], events=1e5)
     assert found.status is Status.NOT_CONVERGED
     assert found.values["reliability@15"] + found.errors["reliability@15"] > np.exp(-15)
+
+
+def test_small_losses_of_output_do_not_hide_a_rare_total_one():
+    def group(rate):
+        return {"life": {"family": "exponential", "rate": rate}, "repair": {"family": "exponential", "rate": 1}}
+
+    groups = {"fan": group(1.0), "mill": group(1e-4)}
+    config = {"model": "components", "group": groups, "up": "mill", "output": "mill * (0.999 + 0.001 * fan)"}
+    system = jaxrel.load(config)
+    fan, mill = (-rate / (1 + rate) * np.expm1(-1 - rate) for rate in (1.0, 1e-4))
+    exact = mill + (1 - mill) * 0.001 * fan
+    runs = over_seeds(system, 20, [], ["lost_output"], [1.0], precision=0.1)
+    assert sum(abs(run.values["lost_output@1"] - exact) <= run.errors["lost_output@1"] for run in runs) >= 17
