@@ -19,9 +19,9 @@ _PHASE, _PHASES = "_phase", "_phases"
 
 
 class Ranking(NamedTuple):
-    """The likeliest of `count` states, which together have the probability `total`."""
+    """The likeliest of `among` states, which together have the probability `total`."""
 
-    count: int
+    among: int
     total: float
     states: list[dict[str, Any]]  # each with its `row`, `probability`, `words` and the columns of its `state`
 
@@ -97,7 +97,9 @@ def _of_plant(state: Mapping[str, Any]) -> str:
             words = f"{words} {value}"
         elif condition == "parts_on_order" or (subject in groups and condition != "call_for_backup"):
             phases = state.get(f"{subject}.{condition}{_PHASES}")
-            words = f"{value} {words}" + f" ({phases})" * bool(phases)
+            words = f"{value} {words.replace('parts ', 'part ') if value == 1 else words}" + f" ({phases})" * bool(
+                phases
+            )
         subjects[subject].append(words)
     return "; ".join(f"{subject}: {', '.join(words)}" for subject, words in subjects.items())
 
@@ -108,7 +110,7 @@ def states_as_json(found: Likeliest | None) -> dict[str, Any] | None:
 
 def print_states(found: Likeliest) -> None:
     rows = [[readable(one["probability"]), printable(one["words"])] for one in found.all.states]
-    title = f"\nThe likeliest states in the long run, {len(rows)} of {found.all.count:,}:"
+    title = f"\nThe likeliest states in the long run, {len(rows)} of {found.all.among:,}:"
     print_table(title, [["probability", "state"], *rows], left=(0, 1))
     if not (down := found.down):
         return
@@ -119,5 +121,5 @@ def print_states(found: Likeliest) -> None:
         [readable(one["probability"]), f"{100 * one['probability'] / down.total:.3g}%", printable(one["words"])]
         for one in down.states
     ]
-    title = f"\nThe likeliest down states, {len(rows)} of {down.count:,}:"
+    title = f"\nThe likeliest down states, {len(rows)} of {down.among:,}:"
     print_table(title, [["probability", "of downtime", "state"], *rows], left=(0, 2))

@@ -1,12 +1,29 @@
 """What an object says of itself, at a prompt and in a notebook."""
 
 import textwrap
+from collections import Counter
 from collections.abc import Sequence
 from html import escape
 from typing import NamedTuple
 
 _WIDTH = 100
-_MOST_AS_TEXT, _MOST_AS_HTML = 12, 60  # entries of one row
+_MOST_AS_TEXT, _MOST_AS_HTML = 40, 100  # entries of one row
+_MOST_OF_A_FAMILY = 4
+
+
+def by_family(names: Sequence[str]) -> list[str]:
+    """Many names that begin alike stand as one, so that they do not crowd out the others.
+
+    >>> by_family(["up", *(f"state.{number}" for number in range(9)), "down.a"])
+    ['up', 'state.* (9)', 'down.a']
+    """
+    families = [name.partition(".")[0] + "." if "." in name else name for name in names]
+    sizes = Counter(families)
+    shown = (
+        f"{head}* ({sizes[head]:,})" if sizes[head] > _MOST_OF_A_FAMILY else name
+        for head, name in zip(families, names, strict=True)
+    )
+    return list(dict.fromkeys(shown))
 
 
 class Display(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxrel.chain.independent.composition import Composition
 from jaxrel.chain.outline import Outline, Passage
-from jaxrel.core.display import Display
+from jaxrel.core.display import Display, by_family
 from jaxrel.core.errors import ConfigError, LimitError, suggestion
 from jaxrel.core.expressions.statistic import FAILED_DRAWS, Statistic, parse_statistic, split_statistic
 
@@ -186,7 +186,14 @@ class Catalogue:
         families = ["variance.<event>", "covariance.<event>.<event>"] * bool(self.moments)
         families += ["statistics such as mean.<measure>"] * (self._uncertain is not None)
         title = f"Measures: {len(self.stationary):,} stationary and {len(self.transient):,} transient by default"
-        return Display(title, {"stationary": self.stationary, "transient": self.transient, "by name": families + named})
+        return Display(
+            title,
+            {
+                "stationary": by_family(self.stationary),
+                "transient": by_family(self.transient),
+                "by name": families + by_family(named),
+            },
+        )
 
     def _add_joint(self, composition: Composition) -> None:
         self._first_failure = FIRST_FAILURE, *(() if composition.system.series else SURVIVAL)

@@ -31,10 +31,10 @@ def test_a_system_tells_its_states_once_they_are_counted_or_that_it_has_none():
 
 
 def test_measures_are_listed_escaped_and_cut():
-    names = ["<script>x</script>", "bell\a", *(f"s{n}" for n in range(30))]
-    transitions = [{"from": name, "to": names[at - 1], "rate": 1} for at, name in enumerate(names)]
+    events = ["<script>x</script>", "bell\a", *(f"e{n}" for n in range(48))]
+    transitions = [{"from": f"s{n}", "to": f"s{(n + 1) % 50}", "rate": 1, "event": events[n]} for n in range(50)]
     measures = jaxrel.load({"model": "table", "transitions": transitions, "up": ["s1"]}).measures
     text, page = repr(measures), measures._repr_html_()
-    assert "state.<script>x</script>" in text and "\a" not in text and "s20" not in text
-    assert f"and {len(measures.stationary) - 12} more" in text
-    assert "state.&lt;script&gt;x" in page and "<script>" not in page and "mean_time_to_failure" in page
+    assert "<script>x</script>_rate" in text and "\a" not in text and "state.* (50)" in text
+    assert "e47_rate" not in text and f"and {len(measures.stationary) - 49 - 40} more" in text
+    assert "&lt;script&gt;x" in page and "<script>" not in page and "mean_time_to_failure" in page

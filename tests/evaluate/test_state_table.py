@@ -1,5 +1,8 @@
 """The rows of `state_table` are checked against the rates, gauges and closed forms that their words imply."""
 
+import dataclasses
+import enum
+import random
 import re
 import subprocess
 import sys
@@ -8,9 +11,13 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from enumerated.random_plants import equipped_plant
 
 import jaxrel
+from jaxrel.config import ModelConfig
+from jaxrel.config.registry import Model
 from jaxrel.core.errors import ConfigError, LimitError
+from jaxrel.models.components.chains.size import count_states
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 REPAIR = {"family": "exponential", "mean": 5}
@@ -133,6 +140,45 @@ def test_the_words_tell_all_states_apart_and_agree_with_the_gauges(name, gauge, 
     table = system.state_table()
     assert not table.duplicated().any() and not table.isna().any(axis=None)
     np.testing.assert_array_equal(implied(table), system.gauge(gauge))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_words_of_random_plants_tell_states_apart_and_account_for_every_unit():
+    tried = 0
+    for seed in range(60):
+        config = equipped_plant(random.Random(seed))
+        system = jaxrel.load(config)
+        if system.config.simulated or count_states(system.config.sections) > 3000:
+            continue
+        table, tried = system.state_table(), tried + 1
+        assert not table.duplicated().any() and table.columns.is_unique
+        for name, group in config["group"].items():
+            counts = [one for one in table if re.fullmatch(rf"{name}\.(?!call_for_backup).*(?<!phase)(?<!phases)", one)]
+            assert (table[counts].sum(axis=1) == group["units"]).all()
+    assert tried >= 20
+
+
+def test_a_model_of_ones_own_has_the_fields_of_its_macro_states():
+    class Mood(enum.Enum):
+        CALM, CROSS = range(2)
+
+    @dataclasses.dataclass(frozen=True)
+    class Shop:
+        mood: Mood
+        jobs: tuple[str, ...]
+
+    def describe(config):
+        calm, cross = Shop(Mood.CALM, ()), Shop(Mood.CROSS, ("a", "b"))
+        chain = jaxrel.Chain(lambda shop: {"job": [0.25, 0.0, 0.75]} if shop.jobs else {})
+        chain.start(calm)
+        chain.move(calm, cross, 4.0)
+        chain.move(cross, calm, job=[5.0, 6.0, 7.0])
+        return chain
+
+    system = jaxrel.load({"model": Model("shop", ModelConfig, describe)})
+    calm, first, third = ("CALM", "", 0), ("CROSS", "a, b", 1), ("CROSS", "a, b", 3)
+    assert list(system.state_table()) == ["mood", "jobs", "job_phase"]
+    assert rates(system) == {(calm, first): 1, (calm, third): 3, (first, calm): 5, (third, calm): 7}
 
 
 def test_pandas_waits_until_the_table_is_asked_for():

@@ -13,7 +13,12 @@ _Named = tuple[Place | None, str, Sequence[str]]  # a place, its condition, and 
 
 def plant_legend(rules: Rules, markings: Sequence[Marking]) -> Legend:
     """For a chain whose macro-states are numbers into `markings`, and whose phases are named after places."""
-    named = [(subject, place, *words) for subject, own in _subjects(rules) for place, *words in own if place]
+    named = [
+        (subject, place, condition, clocks)
+        for subject, own in _subjects(rules)
+        for place, condition, clocks in own
+        if place
+    ]
     units = {place for group in rules.groups for place in group.unit_places}
 
     @cache
@@ -52,7 +57,7 @@ def _subjects(rules: Rules) -> Iterator[tuple[str, Sequence[_Named]]]:
         yield name, [(absence.away, "away", ["vacation"]), (absence.called, "called_out", ["call_out"])]
     for name, place in rules.shocks.items():
         yield name, [(place, "shock_to_come", ["shock"])]
-    if rules.grace:
+    if isinstance(rules.grace, tuple):
         yield "system", [(rules.grace[0], "in_grace", ["grace"]), (rules.grace[1], "past_grace", [])]
 
 
