@@ -86,8 +86,18 @@ class Pace:
 
     def least_time(self, error: float) -> float:
         """How long to watch so that no failure goes unseen which could add more than `error` to the unavailability."""
-        rates, lasting = np.append(self._rates, self._phase_rates), np.append(self._lasting, self._phase_stays)
-        return float((_TIMES_SEEN / rates[rates * lasting > error]).max(initial=0.0))
+        rates, shares = self._failures()
+        return float((_TIMES_SEEN / rates[shares > error]).max(initial=0.0))
+
+    def unseen_share(self, time: float) -> float:
+        """The share of the time that failures take which may well not show in so long a run."""
+        rates, shares = self._failures()
+        return float(shares[rates * time < _TIMES_SEEN].sum())
+
+    def _failures(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rate of each, and that times how long it lasts."""
+        rates = np.append(self._rates, self._phase_rates)
+        return rates, rates * np.append(self._lasting, self._phase_stays)
 
 
 def _visits_and_stays(law: np.void, reals: np.ndarray) -> np.ndarray:

@@ -120,14 +120,24 @@ def test_a_chance_near_1_is_not_taken_for_certain():
     assert found.values["reliability@15"] + found.errors["reliability@15"] > np.exp(-15)
 
 
-def test_small_losses_of_output_do_not_hide_a_rare_total_one():
-    def group(rate):
-        return {"life": {"family": "exponential", "rate": rate}, "repair": {"family": "exponential", "rate": 1}}
+def fan_and_mill(life, repair):
+    """The fan often costs a thousandth of the output, and the mill seldom all of it."""
+    groups = {
+        "fan": {"life": exponential(1), "repair": exponential(1)},
+        "mill": {"life": exponential(life), "repair": exponential(repair)},
+    }
+    return jaxrel.load({"model": "components", "group": groups, "up": "mill", "output": "mill * (0.999 + 0.001 * fan)"})
 
-    groups = {"fan": group(1.0), "mill": group(1e-4)}
-    config = {"model": "components", "group": groups, "up": "mill", "output": "mill * (0.999 + 0.001 * fan)"}
-    system = jaxrel.load(config)
+
+def test_small_losses_of_output_do_not_hide_a_rare_total_one_in_the_long_run():
+    mill = 100 / (1e6 + 100)
+    exact = mill + (1 - mill) * 0.0005
+    runs = over_seeds(fan_and_mill(1e6, 100), 12, ["lost_output"], precision=0.1, events=1e6)
+    assert sum(abs(run.values["lost_output"] - exact) <= run.errors["lost_output"] for run in runs) >= 10
+
+
+def test_small_losses_of_output_do_not_hide_a_rare_total_one_at_a_time():
     fan, mill = (-rate / (1 + rate) * np.expm1(-1 - rate) for rate in (1.0, 1e-4))
     exact = mill + (1 - mill) * 0.001 * fan
-    runs = over_seeds(system, 20, [], ["lost_output"], [1.0], precision=0.1)
+    runs = over_seeds(fan_and_mill(1e4, 1), 20, [], ["lost_output"], [1.0], precision=0.1)
     assert sum(abs(run.values["lost_output@1"] - exact) <= run.errors["lost_output@1"] for run in runs) >= 17
