@@ -15,6 +15,7 @@ from jaxrel.evaluate.measures.solver_cache import SolverCache
 from jaxrel.linalg.operators import Product
 from jaxrel.linalg.solver import Solver
 from jaxrel.solve.calendar.dense import DensePeriod
+from jaxrel.solve.calendar.dense_adjoint import linearised
 from jaxrel.solve.calendar.marched import MarchedPeriod, MarchedTasks
 from jaxrel.solve.calendar.period import CalendarQuestion, Period
 from jaxrel.solve.loops import EAGER, OuterEngine
@@ -69,6 +70,20 @@ def period_of(
         return DensePeriod(engine, question, weights, length)
     tasks = bound.once((MarchedTasks, readout, backend), lambda: MarchedTasks(question))
     return MarchedPeriod(question, tasks, weights, length)
+
+
+def reverse_mode(bound: SolverCache, backend: str, solver: Solver, readout: Readout, in_time: bool) -> dict[str, Any]:
+    """What `Design.forward` needs to differentiate a period's `evolve`, or its long run, in reverse."""
+    assert bound.timetable
+    recorded = len(bound.timetable.ends) * solver.subchain.size**2
+    if not prefers_dense(bound, solver) or recorded > _DENSE_NUMBERS:
+        return {}
+
+    def backward(design: Any, _result: Any, cotangent: Any, times: Any, *_: Any) -> Any:
+        return linearised(design.period(solver, readout), cotangent, times if in_time else None)
+
+    # The adjoint costs three values, and a column of the Jacobian two; but on the host it has nothing to compile.
+    return {"backward": backward, "fewest": 1 if backend == "cpu" else 2}
 
 
 def calendar_numbers(bound: SolverCache, times: int) -> int:

@@ -6,7 +6,7 @@ than another. The distribution is made of sums and products of positive numbers,
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,10 +17,15 @@ from jaxrel.linalg.subchains.subchain import Subchain
 from jaxrel.solve.transient.augmented import Coupling
 from jaxrel.solve.transient.uniformisation import STAY_ROUNDING
 
-_BLOCK = 7  # the powers that the Paterson-Stockmeyer scheme keeps
-_TERMS = _BLOCK**2  # of uniformisation over a time with at most one jump on average, for a tail below 1e-60
-_CHANCES = np.exp(-1) / np.cumprod(np.maximum(np.arange(_TERMS + 1.0), 1))  # of each count of jumps, if the mean is 1
-_LATER = np.cumsum(_CHANCES[:0:-1])[::-1]  # of more jumps than that
+BLOCK = 7  # the powers that the Paterson-Stockmeyer scheme keeps
+TERMS = BLOCK**2  # of uniformisation over a time with at most one jump on average, for a tail below 1e-60
+CHANCES = np.exp(-1) / np.cumprod(np.maximum(np.arange(TERMS + 1.0), 1))  # of each count of jumps, if the mean is 1
+LATER = np.cumsum(CHANCES[:0:-1])[::-1]  # of more jumps than that
+
+
+class Series(NamedTuple):
+    powers: list[Any]  # of the matrix of one jump, from 0 to BLOCK
+    sums: list[Any]  # of Horner's rule in the highest power, from the last to the first; E and S side by side
 
 
 class Squaring:
@@ -58,39 +63,48 @@ class Squaring:
     def advance(self, generator: Any, laws: Any, times: Any) -> tuple[Any, Any]:
         """Each row of `laws` after its own time, and the readout's totals until then."""
         xp, identity = self.xp, self.xp.eye(len(generator))
-        own = generator[: self.size, : self.size]
         if self.subchain.chain.discrete:
             step = identity + generator
             step = xp.where((identity > 0) & (abs(step) < STAY_ROUNDING), 0.0, step)
             return self.powers(
                 times, step, xp.asarray(self.readout), laws, xp.zeros((len(laws), self.readout.shape[1]))
             )
-        # With a unit of time that is a power of 2, the times divide exactly.
-        unit = xp.ldexp(1.0, -xp.frexp(xp.maximum(abs(own).max(), 1 / (times.max() + 1)))[1])
+        unit = self.unit(generator, times)
         jump, whole = identity + unit * generator, xp.floor(times / unit)
-        step, summed = self._one_jump(jump)
+        step, summed = self.one_jump(self.series(jump))
         laws, totals = self._uniformised(laws, jump, (times / unit - whole)[:, None])
         return self.powers(whole, step, unit * summed, laws, unit * totals @ self.readout)
 
     def exponential(self, generator: Any, length: Any) -> tuple[Any, Any]:
         """From each state, the distribution after this length of time and the readout's totals until then."""
-        xp = self.xp
-        halvings = xp.maximum(xp.frexp(abs(generator).max() * length)[1], 0)
+        xp, halvings = self.xp, self.halvings(generator, length)
         unit = length * xp.ldexp(1.0, -halvings)
-        step, summed = self._one_jump(xp.eye(len(generator)) + unit * generator)
+        step, summed = self.one_jump(self.series(xp.eye(len(generator)) + unit * generator))
 
         def square(state: tuple) -> tuple:
-            left, step, summed = state
-            return left - 1, self._conserving(step @ step), summed + step @ summed
+            return state[0] - 1, *self.doubled(*state[1:])
 
         return self.engine.loop(lambda state: state[0] > 0, square, (halvings, step, unit * summed))[1:]
 
-    def dense(self, operator: Linear, weights: Any) -> Any:
+    def unit(self, generator: Any, times: Any) -> Any:
+        """A time with at most one jump on average. It is a power of 2, so the times divide exactly."""
+        xp, own = self.xp, generator[: self.size, : self.size]
+        return xp.ldexp(1.0, -xp.frexp(xp.maximum(abs(own).max(), 1 / (times.max() + 1)))[1])
+
+    def halvings(self, generator: Any, length: Any) -> Any:
+        """Of a length of time, that leave at most one jump on average."""
+        return self.xp.maximum(self.xp.frexp(abs(generator).max() * length)[1], 0)
+
+    def terms(self, operator: Linear) -> Sparse:
+        """With the moves that end a run."""
         assert isinstance(operator, Operator)
-        xp, size, matrix = self.xp, self.size, operator.matrix
-        if not self.subchain.closed:  # where every coupling is a generator
-            ending = self.subchain.ending
-            matrix = Sparse.join((size, size), [matrix, ending.moved((size, size), ending.rows, size - 1)])
+        if self.subchain.closed:
+            return operator.matrix
+        shape, ending = (self.size, self.size), self.subchain.ending  # here every coupling is a generator
+        return Sparse.join(shape, [operator.matrix, ending.moved(shape, ending.rows, self.size - 1)])
+
+    def dense(self, operator: Linear, weights: Any) -> Any:
+        xp, size, matrix = self.xp, self.size, self.terms(operator)
         places, entries = np.unique(matrix.rows * size + matrix.columns, return_inverse=True)
         order, starts = runs(entries, len(places) + 1)  # with an empty run for the places that hold 0
         values = xp.append((matrix.coefficients * weights[operator.nodes.searchsorted(matrix.nodes)])[order], 0.0)
@@ -98,45 +112,57 @@ class Squaring:
         index[places] = np.arange(len(places))
         return segment_sums(xp, starts.astype(int), lambda terms: values[terms])[index].reshape(size, size)
 
-    def _one_jump(self, jump: Any) -> tuple[Any, Any]:
-        """As `exponential`, over the mean time between jumps. Paterson and Stockmeyer's scheme takes 12 products."""
+    def series(self, jump: Any) -> Series:
+        """Uniformisation over the mean time between jumps. Paterson and Stockmeyer's scheme takes 12 products."""
         xp, powers = self.xp, [self.xp.eye(len(jump)), jump]
-        while len(powers) <= _BLOCK:
+        while len(powers) <= BLOCK:
             powers.append(powers[-1] @ jump)
-        highest, lower = powers.pop(), xp.stack(powers)
-        laws = xp.tensordot(_CHANCES[:-1].reshape(_BLOCK, _BLOCK), lower, 1)
-        totals = xp.tensordot(_LATER.reshape(_BLOCK, _BLOCK), lower @ self.readout, 1)
-        *blocks, both = xp.concatenate([laws, totals], axis=2)
-        for block in reversed(blocks):
-            both = block + highest @ both
-        return both[:, : len(jump)], both[:, len(jump) :]
+        highest, lower = powers[-1], xp.stack(powers[:-1])
+        laws = xp.tensordot(CHANCES[:-1].reshape(BLOCK, BLOCK), lower, 1)
+        totals = xp.tensordot(LATER.reshape(BLOCK, BLOCK), lower @ self.readout, 1)
+        blocks = (xp.concatenate([laws[block], totals[block]], axis=1) for block in reversed(range(BLOCK)))
+        sums = [next(blocks)]
+        for block in blocks:
+            sums.insert(0, block + highest @ sums[0])
+        return Series(powers, sums)
+
+    def one_jump(self, series: Series) -> tuple[Any, Any]:
+        """As `exponential`, over the mean time between jumps."""
+        both = series.sums[0]
+        return both[:, : len(both)], both[:, len(both) :]
+
+    def poisson(self, means: Any) -> tuple[Any, Any]:
+        """For a column of means, the chance of each count of jumps, and of more than that."""
+        xp, counts = self.xp, np.arange(TERMS + 1)[:, None, None]
+        chances = xp.cumprod(xp.where(counts == 0, xp.exp(-means), means / np.maximum(counts, 1)), axis=0)
+        return chances[:-1], xp.cumsum(chances[:0:-1], axis=0)[::-1]
 
     def _uniformised(self, rows: Any, jump: Any, means: Any) -> tuple[Any, Any]:
         """The rows after a Poisson number of jumps, and their totals until then."""
-        xp, counts = self.xp, np.arange(_TERMS + 1)[:, None, None]
-        chances = xp.cumprod(xp.where(counts == 0, xp.exp(-means), means / np.maximum(counts, 1)), axis=0)
-        later = xp.cumsum(chances[:0:-1], axis=0)[::-1]
+        chances, later = self.poisson(means)
 
         def add(state: tuple) -> tuple:
             count, term, value, total = state
             return count + 1, term @ jump, value + chances[count] * term, total + later[count] * term
 
-        return self.engine.repeat(_TERMS, add, (0, rows, 0 * rows, 0 * rows))[2:]
+        return self.engine.repeat(TERMS, add, (0, rows, 0 * rows, 0 * rows))[2:]
 
     def powers(self, steps: Any, step: Any, summed: Any, laws: Any, totals: Any) -> tuple[Any, Any]:
         """Each row after its own number of `steps`. One of them adds `summed` to the totals."""
-        xp = self.xp
-
-        def square(state: tuple) -> tuple:
-            left, power, summed, laws, totals = state
-            odd = left[:, None] % 2 == 1
-            laws, totals = xp.where(odd, laws @ power, laws), xp.where(odd, totals + laws @ summed, totals)
-            return xp.floor(left / 2), self._conserving(power @ power), summed + power @ summed, laws, totals
-
         *_, laws, totals = self.engine.loop(
-            lambda state: (state[0] > 0).any(), square, (steps, step, summed, laws, totals)
+            lambda state: (state[0] > 0).any(), self.next_digit, (steps, step, summed, laws, totals)
         )
         return laws, totals
+
+    def next_digit(self, state: tuple) -> tuple:
+        """One turn of `powers`, which takes the lowest binary digit of the steps that are left."""
+        xp, (left, power, summed, laws, totals) = self.xp, state
+        odd = left[:, None] % 2 == 1
+        laws, totals = xp.where(odd, laws @ power, laws), xp.where(odd, totals + laws @ summed, totals)
+        return xp.floor(left / 2), *self.doubled(power, summed), laws, totals
+
+    def doubled(self, power: Any, summed: Any) -> tuple[Any, Any]:
+        return self._conserving(power @ power), summed + power @ summed
 
     def _conserving(self, power: Any) -> Any:
         """Squaring doubles any error in the row sums. Divide it out to first order, and its derivatives likewise."""
