@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import optimisation
 import processes
+import reverse as reversing
 import simulation as simulating
 import solving
 import wide
@@ -61,6 +62,10 @@ def simulation() -> None:
         print('RePyability is left out: pip install ".[bench]"\n', flush=True)
 
 
+def reverse() -> None:
+    print_table(reversing.HEADER, apart(reversing.rows, one_core=True))
+
+
 def device() -> None:
     print_ratios(apart(solving.device, one_core=True))
 
@@ -78,7 +83,7 @@ def plot(ratios: list[Ratio], path: str) -> None:
 
 def main() -> None:
     parts: dict[str, Callable[[], list[Ratio] | None]] = {
-        part.__name__: part for part in (peers, cases, sweeps, draws, start, optimum, simulation, device)
+        part.__name__: part for part in (peers, cases, sweeps, draws, start, optimum, simulation, reverse, device)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     known = f"any of {', '.join(parts)} and wide, by default all; or a folder of PRISM configs, which adds to wide"
