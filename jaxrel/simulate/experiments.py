@@ -236,9 +236,10 @@ class LongRun:
         found = Estimate.of_batches((self._totals(forced) - mark)[:, wanted], times, unseen)
         gap = abs(found.deviations[::2].mean(axis=0) - found.deviations[1::2].mean(axis=0))
         unsettled = 0.75 * np.maximum(gap - 3 * found.standard_error, 0.0)
-        # Small losses of output that are often seen do not rule out a total one that is not.
-        of_output = np.isin(wanted, (tallies.OUTPUT, tallies.LOST_OUTPUT)) & (not forced)
-        stoppages = of_output * self._headers["full_output"][0] * self.pace.unseen_share(times.sum())
+        # Brief or small losses that are often seen do not rule out a long and total one that is not.
+        of_output = np.isin(wanted, (tallies.OUTPUT, tallies.LOST_OUTPUT))
+        at_stake = np.where(of_output, self._headers["full_output"][0], wanted == tallies.DOWN)
+        stoppages = at_stake * (not forced) * self.pace.unseen_share(times.sum())
         return found.with_bias(unsettled + abs(stoppages) + abs(found.value) * self.pace.cycle / times.mean())
 
 

@@ -141,3 +141,14 @@ def test_small_losses_of_output_do_not_hide_a_rare_total_one_at_a_time():
     exact = mill + (1 - mill) * 0.001 * fan
     runs = over_seeds(fan_and_mill(1e4, 1), 20, [], ["lost_output"], [1.0], precision=0.1)
     assert sum(abs(run.values["lost_output@1"] - exact) <= run.errors["lost_output@1"] for run in runs) >= 17
+
+
+def test_brief_outages_do_not_hide_a_rare_long_one_when_the_events_run_out():
+    groups = {
+        "fan": {"life": exponential(1), "repair": exponential(1 / 2000)},
+        "mill": {"life": exponential(1e7), "repair": exponential(1000)},
+    }
+    system = jaxrel.load({"model": "components", "group": groups, "up": "mill and fan"})
+    exact = 1 - 2000 / 2001 * 1e7 / (1e7 + 1000)
+    runs = over_seeds(system, 8, ["unavailability"], precision=0.1, events=1e6)
+    assert sum(abs(run.values["unavailability"] - exact) <= run.errors["unavailability"] for run in runs) >= 7
