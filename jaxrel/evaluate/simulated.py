@@ -230,6 +230,8 @@ class SimulationEvaluator(Evaluator):
 
         @partial(measures.defjvp, symbolic_zeros=True)
         def tangent(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+            if len(times) and not isinstance(tangents[0], SymbolicZero):
+                raise ConfigError("times: a simulated measure cannot be differentiated by time")
             moving = [at for at, change in enumerate(tangents[1:]) if not isinstance(change, SymbolicZero)]
             bound.require_slopes([bound.shapes[at][0] for at in moving], question)
             firsts = _firsts(bound.shapes)

@@ -21,7 +21,9 @@ def checked_times(times: Any, discrete: bool) -> Any:
     if not len(vector):
         raise ConfigError("times: none are given; pass some, or set `times` in the config's [transient]")
     if traced:
-        return _constant(jnp.where((vector >= 0) & (vector == vector.round() if discrete else True), vector, jnp.nan))
+        if discrete:
+            return _constant(jnp.where((vector >= 0) & (vector == vector.round()), vector, jnp.nan))
+        return vector * jnp.where(vector >= 0, 1.0, jnp.nan)  # a product spoils the derivative too
     for position, time in enumerate(vector.tolist(), 1):
         if not 0 <= time < np.inf:
             raise ConfigError(f"times[{position}]: a time must be finite and not negative, but this is {time:g}")
@@ -37,4 +39,4 @@ def _constant(times: jax.Array) -> jax.Array:
 
 @_constant.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
-    raise ConfigError("times: measures cannot be differentiated by time; ask for a rate, such as `hazard`, instead")
+    raise ConfigError("times: in discrete time, measures cannot be differentiated by time; take a difference instead")

@@ -180,8 +180,7 @@ def test_times_may_be_traced():
     found = jax.jit(lambda times: system.transient(times=times, measures=["bottom"])["bottom"])
     np.testing.assert_allclose(found(np.array([0.3, 0.1])), np.exp([-1.8, -0.6]), rtol=1e-12)
     assert np.isnan(found(np.array([0.3, -1.0]))).all()
-    with pytest.raises(ConfigError, match="differentiated by time"):
-        jax.jacfwd(found)(np.ones(2))
+    np.testing.assert_allclose(jax.jacfwd(found)(np.ones(2)), -6 * np.exp(-6.0) * np.eye(2), rtol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from jaxrel.evaluate.measures.means import MeansQuery, by_complements, plain_mea
 from jaxrel.evaluate.measures.readout import Readout
 from jaxrel.evaluate.measures.solver_cache import SolverCache
 from jaxrel.linalg.solver import NEGLIGIBLE, Solver
+from jaxrel.solve.by_time import slope_of, with_slope
 from jaxrel.solve.calendar.period import Period
 from jaxrel.solve.long_run import LongRun
 from jaxrel.solve.loops import TRACED, OuterEngine
@@ -117,10 +118,12 @@ class Design:
         backward: Callable[..., Any] | None = None,
         fewest: int = FEWEST_REVERSED,
         may_fail: bool = False,
+        time_axis: int = -1,
     ) -> jax.Array:
         """`function(design, times, *others)`, which may evolve the chain. Unless it is `of_costs`, none may enter.
 
-        `backward(design, result, cotangent, times, *others)` and the rest make its `Adjoint`.
+        `backward(design, result, cotangent, times, *others)` and the rest make its `Adjoint`. That need not heed the
+        times, which lie along the result's `time_axis`. The function must have a derivative as they all grow together.
         """
         if not self.engine.traces:
             return self.solved(function(self, times, *others))
@@ -133,15 +136,19 @@ class Design:
             moving = [jax.lax.stop_gradient(x) for x, cost in zip(given[count:], costs, strict=True) if not cost]
             return function(Design(bound, backend, given[count:]), *given[:count]) + sum(0 * x.sum() for x in moving)
 
+        def in_time(held: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+            return with_slope(held, slope_of(plain), time_axis) if len(times) else held
+
         def scalar(result: jax.Array, cotangent: jax.Array, *given: jax.Array) -> jax.Array:
             assert backward
-            return backward(Design(bound, backend, given[count:]), result, cotangent, *given[:count])
+            frozen = jax.lax.stop_gradient(given)
+            later = in_time(lambda *_: jnp.zeros_like(result))(given[0], *frozen[1:])  # 0, but for its slope
+            design = Design(bound, backend, given[count:])
+            return backward(design, result, cotangent, frozen[0], *given[1:count]) + (cotangent * later).sum()
 
         # A derivative calls it several times, and these graphs are too large to trace more than once.
-        wrapped = through_jacobian(
-            jax.jit(of_inputs) if bound.outline.occasions or not isinstance(bound, SolverCache) else of_inputs,
-            adjoint=Adjoint(scalar, fewest, may_fail) if backward else None,
-        )
+        plain = jax.jit(of_inputs) if bound.outline.occasions or not isinstance(bound, SolverCache) else of_inputs
+        wrapped = through_jacobian(in_time(plain), adjoint=Adjoint(scalar, fewest, may_fail) if backward else None)
         return self.solved(wrapped(times, *others, *inputs))
 
     def evolve(
@@ -170,5 +177,5 @@ class Design:
 
         scale = jnp.ones(1) if stretch is None else jnp.reshape(stretch, 1)
         others, adjoint = (scale, *(() if start is None else (start,))), None if self.bound.timetable else backward
-        found = jnp.moveaxis(self.forward(sums, times, *others, backward=adjoint, may_fail=True), 2, 0)
+        found = jnp.moveaxis(self.forward(sums, times, *others, backward=adjoint, may_fail=True, time_axis=1), 2, 0)
         return found * jnp.append(1.0, scale)[:, None]

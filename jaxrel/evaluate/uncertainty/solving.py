@@ -105,8 +105,13 @@ def _isolated(one: Callable[[Mapping[str, Any], Any], Solved]) -> Callable[..., 
     def tangent(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Solved, Solved]:
         values, times = primals
         live = {name: change for name, change in tangents[0].items() if not isinstance(change, SymbolicZero)}
-        found, linear = jax.linearize(lambda moved: one({**values, **moved}, times), {key: values[key] for key in live})
-        return found, linear({name: jnp.where(found.status == 0, change, 0.0) for name, change in live.items()})
+        later = None if isinstance(tangents[1], SymbolicZero) else tangents[1]
+
+        def moved(inputs: Mapping[str, Any], at: Any) -> Solved:
+            return one({**values, **inputs}, times if at is None else at)
+
+        found, linear = jax.linearize(moved, {key: values[key] for key in live}, None if later is None else times)
+        return found, linear(*jax.tree.map(lambda change: jnp.where(found.status == 0, change, 0.0), (live, later)))
 
     wrapped.defjvp(tangent, symbolic_zeros=True)
     return wrapped

@@ -16,7 +16,9 @@ from functools import cache, cached_property, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from jaxrel.linalg.arrays import ByDesign, Reals, Vectors
 from jaxrel.linalg.engine import Engine
@@ -25,6 +27,7 @@ from jaxrel.linalg.solver import Solver, Work, Workload
 from jaxrel.solve.primitive import solve
 from jaxrel.solve.task import Task
 from jaxrel.solve.transient.augmented import MOST_JUMPS, AugmentedGenerator, Coupling, Reader
+from jaxrel.solve.transient.head_start import head_start
 from jaxrel.solve.transient.marching import control_for, longest_plain_jumps, march, march_cost
 from jaxrel.solve.transient.squaring import Squaring
 from jaxrel.solve.transient.uniformisation import most_terms
@@ -156,13 +159,37 @@ class Evolution(Task):
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def evolve(task: Evolution, backend: str, weights: Any, times: Any, starts: list, coupled: list) -> jax.Array:
-    """Run an evolution for one design. It differentiates in forward mode only, and not by `times`."""
+    """Run an evolution for one design. It differentiates in forward mode only."""
     return solve(task, backend, weights, times, *starts, *coupled).reshape(task.shape)
 
 
-@evolve.defjvp
+@partial(evolve.defjvp, symbolic_zeros=True)
 def _evolve_tangent(task: Evolution, backend: str, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    (weights, times, starts, coupled), (weight_change, _, start_changes, coupled_changes) = primals, tangents
+    (weight_change, time_change, *others), found = tangents, evolve(task, backend, *primals)
+    changes, slope = (weight_change, *others), jnp.zeros_like(found)
+    if not all(isinstance(change, SymbolicZero) for change in jax.tree.leaves(changes)):
+        changes = jax.tree.map(lambda x: jnp.zeros(x.shape) if isinstance(x, SymbolicZero) else x, changes)
+        slope += _doubled(task, backend, *primals, *changes)[:, :, task.copies :]
+    if not (isinstance(time_change, SymbolicZero) or task.subchain.chain.discrete):
+        slope += _by_time(task, backend, *primals) * time_change[:, None, None]
+    return found, slope
+
+
+def _doubled(
+    task: Evolution, backend: str, weights: Any, times: Any, starts: list, coupled: list, *changes: Any
+) -> jax.Array:
+    """The copies, and then their derivatives along these changes of the weights, the starts and the couplings."""
+    weight_change, start_changes, coupled_changes = changes
     couplings = [*coupled, *coupled, *coupled_changes, *[weight_change] * task.copies]
-    doubled = evolve(task.with_derivative(), backend, weights, times, starts + start_changes, couplings)
-    return evolve(task, backend, *primals), doubled[:, :, task.copies :]
+    return evolve(task.with_derivative(), backend, weights, times, starts + start_changes, couplings)
+
+
+def _by_time(task: Evolution, backend: str, weights: Any, times: Any, starts: list, coupled: list) -> jax.Array:
+    """The slope of each result at its own time.
+
+    That of a value is x Q R, but in a stiff chain the flows in x Q nearly cancel. The derivative by a factor on all
+    rates is t x Q R, and keeps its digits. A head start of h, which grows by that factor too, makes it (t + h) x Q R.
+    """
+    head, states, blocks, ahead = head_start(task.solver, backend, task.start, task.couplings, weights, starts, coupled)
+    doubled = _doubled(replace(task, start=states), backend, weights, times, blocks, coupled, weights, ahead, coupled)
+    return jnp.stack([doubled[0, :, task.copies :] / (times + head)[:, None, None], doubled[0, :, : task.copies]])

@@ -21,7 +21,7 @@ from jaxrel.evaluate.measures.composed.batches import BoundComposition
 from jaxrel.evaluate.measures.composed.parts import earned, fastest_rate, multiplied, products, read_period
 from jaxrel.evaluate.measures.composed.quadrature import Occasions, integrate
 from jaxrel.evaluate.measures.composed.reverse import Integrals, by_own_jacobian, in_both_modes, summed_slopes
-from jaxrel.evaluate.measures.composed.transient import gauges_at, occasions_of
+from jaxrel.evaluate.measures.composed.transient import gauges_at, growing, occasions_of
 from jaxrel.evaluate.measures.design import Design
 from jaxrel.evaluate.measures.stationary import discounted_money
 from jaxrel.evaluate.measures.transient import accumulated, discounted_money_until
@@ -58,11 +58,13 @@ def _until(
     """By gauge and ascending time, the discounted integrals."""
     discount = design.discount()
 
-    def integrand(nodes: jax.Array) -> jax.Array:
-        return gauges_at(bound, names, design, cotangent is not None, nodes) * jnp.exp(-discount * nodes)
+    def integrand(design: Design, reverse: bool, nodes: jax.Array) -> jax.Array:
+        return gauges_at(bound, names, design, reverse, nodes) * jnp.exp(-design.discount() * nodes)
 
     ends, fastest = jnp.minimum(times, _HORIZON / discount), fastest_rate(design, bound) + discount
-    return integrate(design.engine, integrand, len(names), ends, fastest, occasions_of(bound, design), cotangent)
+    at = partial(integrand, design, cotangent is not None)
+    found = integrate(design.engine, at, len(names), ends, fastest, occasions_of(bound, design), cotangent)
+    return growing(found, integrand, design, times)
 
 
 def _for_ever(

@@ -1,6 +1,6 @@
 """Gauges, counts and money of a composed system at given times, and the survival of parts in series."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
@@ -16,6 +16,7 @@ from jaxrel.evaluate.measures.composed.reverse import Integrals, by_own_jacobian
 from jaxrel.evaluate.measures.design import Design
 from jaxrel.evaluate.measures.transient import accumulated, transient_measures
 from jaxrel.evaluate.rows import Rows
+from jaxrel.solve.by_time import with_slope
 from jaxrel.solve.loops import scan
 
 
@@ -72,8 +73,19 @@ def _at_nodes(names: list[str], nodes: jax.Array, reverse: bool, part: Design) -
 def _totals(
     bound: BoundComposition, names: list[str], design: Design, times: jax.Array, cotangent: jax.Array | None
 ) -> Integrals:
-    at, fastest = partial(gauges_at, bound, names, design, cotangent is not None), fastest_rate(design, bound)
-    return integrate(design.engine, at, len(names), times, fastest, occasions_of(bound, design), cotangent)
+    integrand, fastest = partial(gauges_at, bound, names), fastest_rate(design, bound)
+    at = partial(integrand, design, cotangent is not None)
+    found = integrate(design.engine, at, len(names), times, fastest, occasions_of(bound, design), cotangent)
+    return growing(found, integrand, design, times)
+
+
+def growing(found: Integrals, integrand: Callable[..., jax.Array], design: Design, times: jax.Array) -> Integrals:
+    """Integrals up to the times, with their slope, which is `integrand(design, reverse, times)`."""
+
+    def slope(times: jax.Array, *inputs: jax.Array) -> jax.Array:
+        return integrand(Design(design.bound, design.backend, inputs), False, times)
+
+    return found._replace(values=with_slope(lambda *_: found.values, slope, -1)(times, *design.inputs))
 
 
 def gauges_at(bound: BoundComposition, names: list[str], design: Design, reverse: bool, nodes: jax.Array) -> jax.Array:
