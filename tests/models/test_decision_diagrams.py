@@ -116,17 +116,51 @@ def test_a_sum_of_distinct_capacities_needs_no_law():
     np.testing.assert_allclose(found["lost_output"], 1e-20 * sum(shares.values()), rtol=1e-12)
 
 
-def test_the_slope_of_a_small_loss_keeps_its_digits():
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("joint_states", [0, math.inf])
+def test_the_slope_of_a_small_loss_keeps_its_digits(monkeypatch, joint_states, mode):
     """The demand is missed only while all three are down, or two are."""
+    monkeypatch.setattr(apart, "JOINT_STATES", joint_states)
     config = plant(dict.fromkeys("abc", "rate"), output="min(demand, a + b + c)")
     system = jaxrel.load(config | {"variables": {"demand": 1.5, "rate": 1e-12}})
 
     def both(values):
         return system.stationary(values, ["output", "lost_output"])
 
-    slopes = jax.jit(jax.jacfwd(both), compiler_options=unoptimised_options())({"demand": 1.5, "rate": 1e-12})
+    slopes = jax.jit(mode(both), compiler_options=unoptimised_options())({"demand": 1.5, "rate": 1e-12})
     found = [slopes["lost_output"]["demand"], slopes["lost_output"]["rate"], slopes["output"]["rate"]]
     np.testing.assert_allclose([*found, slopes["output"]["demand"]], [3e-24, 3e-12, -3e-12, 1.0], rtol=1e-9)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("joint_states", [0, math.inf])
+@pytest.mark.parametrize("spare", [1e-30, 0.25])
+def test_the_slopes_of_a_share_of_a_small_loss(monkeypatch, joint_states, mode, spare):
+    """Against a sum over the states in exact arithmetic. A capacity that is lost in rounding has a slope too."""
+    monkeypatch.setattr(apart, "JOINT_STATES", joint_states)
+    rates, values = {"a": 1e-12, "b": 2e-12, "c": 5e-12, "d": 3e-12}, {"demand": 1.5, "spare": spare}
+    config = plant(rates, output="min(demand, a + b + c + d)", variables=values)
+    config["group"]["d"]["capacity"] = "spare"
+    system, names = jaxrel.load(config), ["lost_output", "loss_share.a"]
+
+    def exact(demand, spare):
+        def output(a, b, c, d):
+            return min(demand, a + b + c + spare * d)
+
+        lost = regained = 0
+        for ups in product((0, 1), repeat=4):
+            odds = zip(map(Fraction, rates.values()), ups, strict=True)
+            chance = math.prod((1 if up else rate) / (1 + rate) for rate, up in odds)
+            lost += chance * (output(1, 1, 1, 1) - output(*ups))
+            regained += chance * (output(1, *ups[1:]) - output(*ups))
+        return np.array([lost, regained / lost])
+
+    slopes = jax.jit(mode(lambda values: system.stationary(values, names)), compiler_options=unoptimised_options())
+    found, at, step = slopes(values), {name: Fraction(value) for name, value in values.items()}, Fraction(1, 10**40)
+    for name in values:
+        lost, share = map(float, (exact(**at | {name: at[name] + step}) - exact(**at)) / step)
+        np.testing.assert_allclose(found["lost_output"][name], lost, rtol=1e-9)
+        np.testing.assert_allclose(found["loss_share.a"][name], share, atol=1e-13)  # the slope of a ratio near 1/2
 
 
 def test_a_diagram_beyond_the_limit_points_to_simulation(monkeypatch):

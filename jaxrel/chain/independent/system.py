@@ -13,7 +13,8 @@ from jaxrel.chain.independent.circuit import ONE, ZERO, Circuit, Program
 from jaxrel.chain.independent.diagram import Module, Outcome, diagram_of
 from jaxrel.chain.independent.expectations import Expectations
 from jaxrel.chain.independent.formula import Term, summands
-from jaxrel.core.symbolic import Number, is_zero
+from jaxrel.core.symbolic import Number, Symbol, is_zero
+from jaxrel.core.symbolic.algebra import difference
 from jaxrel.core.symbolic.tape import operand
 
 OUTAGE = "outage"
@@ -95,12 +96,24 @@ class _Quantity:
 
     @cached_property
     def _falls(self) -> dict[int, np.ndarray]:
-        def difference(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        def contrast(before: np.ndarray, after: np.ndarray) -> np.ndarray:
             if self._logic:
                 return np.where(self._values[before] == ONE, self.down[after], ZERO)
             return self._circuit.dot(self._values[np.column_stack([before, after])], self._circuit.numbers([1.0, -1.0]))
 
-        return self.means.contrasts(lambda part: self.parts[part].compared, difference)
+        return self.means.contrasts(lambda part: self.parts[part].compared, contrast)
+
+    @cached_property
+    def _symbolic_falls(self) -> dict[int, np.ndarray]:
+        """The same, with the values subtracted on the tape, where the slopes that they share can cancel."""
+        values = self.means.values
+        if not any(isinstance(value, Symbol) for value in values):
+            return self._falls
+
+        def contrast(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+            return self._circuit.numbers(difference(values[b], values[a]) for b, a in zip(before, after, strict=True))
+
+        return self.means.contrasts(lambda part: self.parts[part].compared, contrast)
 
     @property
     def inputs(self) -> list[int]:
@@ -111,6 +124,11 @@ class _Quantity:
         """How much less it is, on average, with one outcome of a part than with another."""
         rows = self.parts[part].row(before, after)
         return self._falls[part][rows] if part in self._falls else np.full(rows.shape, ZERO)
+
+    def regained(self, at: int, block: int) -> np.ndarray:
+        """How much more it would be, on average, if a block of one of its `inputs` were always new."""
+        part = self.parts[at]
+        return self._circuit.dot(part.chances, self._symbolic_falls[at][part.row(part.new[block], part.own)])
 
     @cached_property
     def down_given(self) -> dict[int, np.ndarray]:
@@ -277,7 +295,7 @@ class System:
         for quantity, factor in self._outputs:
             values = quantity.means.values
             full = values[_ends_when_new(quantity.modules)[-1][0]]
-            weights = self._circuit.numbers(factor * (full - value if lost else value) for value in values)
+            weights = self._circuit.numbers(factor * (difference(full, value) if lost else value) for value in values)
             found.append(_Summand(quantity, weights, self._circuit.numbers([factor if lost else -factor])[0]))
         return found
 
@@ -285,8 +303,7 @@ class System:
         gains, factors = [], []
         for quantity, factor in self._outputs:
             if at in quantity.inputs:
-                part = quantity.parts[at]
-                gains.append(self._circuit.dot(part.chances, quantity.fall(at, part.new[block], part.own)))
+                gains.append(quantity.regained(at, block))
                 factors.append(factor)
         return self._circuit.dot(np.array(gains, int), self._circuit.numbers(factors))
 

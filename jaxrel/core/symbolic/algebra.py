@@ -56,6 +56,20 @@ def remainder(total: Number, parts: Iterable[Number]) -> Number:
     return Symbol(tape, 1.0, tape.node(Operation.REMAINDER, (operand(rest), operand(size))))
 
 
+def difference(left: Number, right: Number) -> Number:
+    """`left - right`, where the two may share a slope, as min(x, 3) and min(x, 2) do for a small x.
+
+    Reverse mode would send a large cotangent down each side, and lose any small slope beside them. So the tape marks
+    the result as one to be differentiated in forward mode.
+    """
+    result = left - right
+    if isinstance(left, Symbol) and isinstance(right, Symbol) and isinstance(result, Symbol):
+        tape, terms = result.tape, result.tape.operands[result.node]
+        if tape.kinds[result.node] is Operation.SUM and any(tape.operands[node] for _, node in terms):
+            tape.differences.add(result.node)
+    return result
+
+
 def minimum(left: Number, right: Number) -> Number:
     return _extreme(Operation.MINIMUM, np.minimum, left, right)
 

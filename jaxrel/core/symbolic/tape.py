@@ -68,6 +68,7 @@ class Tape:
         self.inputs: list[int] = []
         self.checks: list[Check] = []
         self.calls: dict[int, Call] = {}  # by the node of their operands, which their results follow in order
+        self.differences: set[int] = set()  # sums whose terms' slopes may cancel exactly; see `algebra.difference`
         self._known: dict[Any, int] = {}
         self._factors: dict[int, tuple[int, ...]] = {}
 

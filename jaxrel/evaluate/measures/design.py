@@ -15,6 +15,7 @@ from jaxrel.core.symbolic.evaluate import evaluate
 from jaxrel.core.symbolic.tape import operand
 from jaxrel.evaluate.catalogue import NEEDS_DISCOUNT, PRESENT_VALUE
 from jaxrel.evaluate.measures.calendar import period_of
+from jaxrel.evaluate.measures.differences import traced_values
 from jaxrel.evaluate.measures.means import MeansQuery, by_complements, plain_means, snapped, solve_means
 from jaxrel.evaluate.measures.readout import Readout
 from jaxrel.evaluate.measures.solver_cache import SolverCache
@@ -41,7 +42,7 @@ class Design:
         self.unsolved = self.xp.array(False)
 
     def values(self, nodes: np.ndarray) -> jax.Array:
-        return evaluate(self.bound.tape, nodes, self.inputs, self.xp, self.engine.frozen)
+        return (traced_values if self.engine.traces else evaluate)(self.bound.tape, nodes, self.inputs)
 
     def numbers(self, numbers: Sequence[Number]) -> jax.Array:
         terms = np.reshape([operand(number) for number in numbers], (-1, 2))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxrel.chain import Chain
 from jaxrel.chain.builder import Term
 from jaxrel.core.symbolic import Number, is_zero
+from jaxrel.core.symbolic.algebra import difference
 from jaxrel.core.symbolic.tape import operand
 from jaxrel.models.components.diagram import Block, Diagram, Gate, value_of
 from jaxrel.models.components.plant import Plant
@@ -50,8 +51,8 @@ def output_gauges(
 ) -> Iterator[tuple[str, Number]]:
     """The gauges of output that are not 0 while the groups have these values, and not those of the new plant."""
     made = value_of(output, values)
-    gauges = {"output": made, "lost_output": value_of(output, full) - made}
+    gauges = {"output": made, "lost_output": difference(value_of(output, full), made)}
     for name, value in values.items():
         if operand(value) != operand(full[name]):
-            gauges[f"_regained.{name}"] = value_of(output, {**values, name: full[name]}) - made
+            gauges[f"_regained.{name}"] = difference(value_of(output, {**values, name: full[name]}), made)
     return ((name, value) for name, value in gauges.items() if not is_zero(value))
