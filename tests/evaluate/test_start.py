@@ -39,10 +39,11 @@ def test_the_distribution_matches_dense_algebra(discrete):
     np.testing.assert_allclose(system.distribution(times=TIMES, start=start), steps[:, 4], rtol=1e-9)
 
 
-@pytest.mark.parametrize("adjoints", [1000, 0])
-def test_rare_states_and_their_derivatives_keep_their_digits(adjoints, monkeypatch):
+@pytest.mark.parametrize(("adjoints", "solver"), [(1000, "auto"), (0, "direct"), (0, "iterative")])
+def test_rare_states_and_their_derivatives_keep_their_digits(adjoints, solver, monkeypatch):
     monkeypatch.setattr(distribution, "_MOST_ADJOINTS", adjoints)
-    system = plant({"a": {"units": 6, "running": 6, "needed": 1, "life": exponential("x"), "repair": exponential(1)}})
+    group = {"units": 6, "running": 6, "needed": 1, "life": exponential("x"), "repair": exponential(1)}
+    system = plant({"a": group}, solver=solver)
     failed = system.state_table({"x": 1.0})["a.in_repair"].to_numpy()
 
     def binomial(x, share):
@@ -57,6 +58,9 @@ def test_rare_states_and_their_derivatives_keep_their_digits(adjoints, monkeypat
 
     for x in 1e-9, 0.3:
         np.testing.assert_allclose(jax.jvp(found, (x,), (x,)), jax.jvp(exact, (x,), (x,)), rtol=1e-7)
+    for state in failed.argmin(), failed.argmax():
+        slope = jax.grad(lambda x, state: system.distribution({"x": x})[state])(1e-9, state)
+        np.testing.assert_allclose(slope, jax.jacfwd(exact)(1e-9)[0, state], rtol=1e-7)
 
 
 def test_a_chain_in_factors_leaves_out_the_states_that_it_cannot_reach(monkeypatch):

@@ -1,5 +1,7 @@
 """The chance of each state that a chain can reach: in the long run, or at given times."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,13 +9,12 @@ import numpy as np
 from jaxrel.chain import matrices
 from jaxrel.core.symbolic import Sparse
 from jaxrel.evaluate.measures.design import Design
-from jaxrel.evaluate.measures.means import snapped
+from jaxrel.evaluate.measures.means import MeansQuery, snapped, solve_means
 from jaxrel.evaluate.measures.readout import Readout
 from jaxrel.evaluate.measures.solver_cache import SolverCache
 from jaxrel.solve.transient.evolution import Evolution
 
-# Up to this many states, each has an adjoint solve, so that the derivative of a rare one keeps its digits.
-_MOST_ADJOINTS = 1000
+_MOST_ADJOINTS = 1000  # states, of which each can have an adjoint solve of its own
 
 
 def distribution(design: Design, times: jax.Array | None) -> jax.Array:
@@ -33,12 +34,32 @@ def _each_state(bound: SolverCache) -> Readout:
 
 
 def _long_run(design: Design, readout: Readout) -> jax.Array:
-    solver, count = design.bound.solver(), len(readout.nodes)
-    if design.bound.timetable:
-        return _conserved(design.means(solver, readout, [np.arange(count)])[0])
-    if count > _MOST_ADJOINTS:
-        return _conserved(design.sojourn(solver, readout))
-    return design.means(solver, readout, [np.arange(count)])[0]
+    bound, backend, solver, every = design.bound, design.backend, design.bound.solver(), np.arange(len(readout.nodes))
+
+    def by_state(*inputs: jax.Array) -> jax.Array:
+        """Its derivative takes an adjoint solve for each state."""
+        return Design(bound, backend, inputs).means(solver, readout, [every])[0]
+
+    if bound.timetable:
+        return _conserved(by_state(*design.inputs))
+    if len(every) <= _MOST_ADJOINTS:
+        return by_state(*design.inputs)
+
+    def at_once(*inputs: jax.Array) -> jax.Array:
+        return _conserved(Design(bound, backend, inputs).sojourn(solver, readout))
+
+    def tangent(primals: Any, tangents: Any) -> Any:
+        """One solve differentiates all states, but an iterative one would lose the digits of the rare ones."""
+        return jax.jvp(by_state if solver.multiply_adds is None else at_once, primals, tangents)
+
+    def backward(design: Design, _: jax.Array, cotangent: jax.Array, *__: jax.Array) -> jax.Array:
+        """The cotangent is a reward, so one adjoint solve serves."""
+        reward = bound.once((Readout, readout), lambda: Readout(readout.operator.matrix))  # as one measure
+        return solve_means(MeansQuery(solver, reward, None, [0], backend), cotangent, design.weights(solver))[0][0]
+
+    forward = jax.custom_jvp(by_state)
+    forward.defjvp(tangent)
+    return design.forward(lambda design, _: forward(*design.inputs), np.zeros(0), backward=backward, fewest=1)
 
 
 def _at_times(design: Design, readout: Readout, times: jax.Array) -> jax.Array:
