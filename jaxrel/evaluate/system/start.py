@@ -100,7 +100,7 @@ class FromStart(Wrapper):
         outer = self.reasons({name: shape for name, shape in shapes.items() if name != START})
         places = [outer.index(text) if text in outer else len(outer) - 1 for text in self.inner.reasons(shapes)]
         reason = jnp.array(places)[reason] if tracing() else jax.device_put(np.array(places)[np.asarray(reason)])
-        return Stacked(*jax.tree.map(weighted, (stationary, transient)), status, reason)
+        return Stacked(jax.tree.map(weighted, stationary), jax.tree.map(weighted, transient), status, reason)
 
     def distribution(self, arrays: Arrays, times: Any) -> jax.Array:
         arrays, weighted = _normalised(arrays)
