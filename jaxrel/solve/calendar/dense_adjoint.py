@@ -16,7 +16,7 @@ from jaxrel.core.blas import one_blas_thread
 from jaxrel.solve.calendar.dense import DensePeriod, Elimination, eliminated
 from jaxrel.solve.calendar.period import CalendarQuestion, Period
 from jaxrel.solve.loops import EAGER, TRACED, OuterEngine
-from jaxrel.solve.transient.squaring_adjoint import SquaringAdjoint
+from jaxrel.solve.transient.squaring_adjoint import Advance, SquaringAdjoint
 
 _FEW_DESIGNS = 8  # in a batch, that NumPy takes one by one however small they are
 _MANY_STATES = 100  # from which Python's share of NumPy's time is small
@@ -90,7 +90,7 @@ class DenseAdjoint(DensePeriod):
             visits_bar = xp.stack([summed[:-1] @ cotangent, 0 * law])
         step_bar, start_bar = _eliminated_back(self.engine, elimination, xp.pad(visits_bar, ((0, 0), (0, 2))))
         steps_bar, sums_bar = self._whole_back(laws, step_bar, xp.outer(xp.append(law, 0.0), cotangent))
-        weights_bar, unit_bar = self._stages_back(steps_bar, sums_bar, 0.0)
+        weights_bar, unit_bar = self._stages_back(steps_bar, sums_bar, None)
         return Gradients(weights_bar, length_bar + unit_bar / self.timetable.units, start_bar[:-1], None)
 
     def evolve_back(self, times: Any, cotangent: Any) -> Gradients:
@@ -99,25 +99,28 @@ class DenseAdjoint(DensePeriod):
         powers = adjoint.powers(periods, step, summed, xp.tile(xp.append(self.start, 0.0), (len(times), 1)))
         (laws, _), within = self._through_recorded(*powers.last[3:], spans)
         laws_bar = values_bar * self.flowing @ self.squaring.readout.T
-        generator_bar, laws_bar, times_bar = adjoint.advance_back(
-            self.generator, laws, offsets, laws_bar, totals_bar * self.flowing
-        )
-        laws_bar, steps_bar, sums_bar = self._through_back(within, spans, laws_bar, totals_bar)
+        longest = jax.tree.map(lambda by_length: by_length[-1], self._records)
+        advance = adjoint.advance_back(self.generator, longest, laws, offsets, (laws_bar, totals_bar * self.flowing))
+        laws_bar, steps_bar, sums_bar = self._through_back(within, spans, advance.laws, totals_bar)
         step_bar, summed_bar, laws_bar = adjoint.powers_back(powers, laws_bar, totals_bar)
         more_steps, more_sums = self._whole_back(whole, step_bar, summed_bar)
-        weights_bar, unit_bar = self._stages_back(steps_bar + more_steps, sums_bar + more_sums, generator_bar)
-        unit_bar -= times_bar @ (periods * self.timetable.units + xp.append(0, self.timetable.ends[:-1])[spans])
-        return Gradients(weights_bar, unit_bar / self.timetable.units, laws_bar.sum(axis=0)[:-1], times_bar)
+        weights_bar, unit_bar = self._stages_back(steps_bar + more_steps, sums_bar + more_sums, advance)
+        unit_bar -= advance.times @ (periods * self.timetable.units + xp.append(0, self.timetable.ends[:-1])[spans])
+        return Gradients(weights_bar, unit_bar / self.timetable.units, laws_bar.sum(axis=0)[:-1], advance.times)
 
     @cached_property
     def _adjoint(self) -> SquaringAdjoint:
         return SquaringAdjoint(self.squaring)
 
     @cached_property
+    def _halvings(self) -> Any:
+        """Of the longest span, which serve for all."""
+        return self.squaring.halvings(self.generator, self.lengths[-1] * self.unit)
+
+    @cached_property
     def _records(self) -> Any:
-        """An `Exponential` for each length of span. All are halved as often as the longest."""
-        halvings = self.squaring.halvings(self.generator, self.lengths.max() * self.unit)
-        exponential = partial(self._adjoint.exponential, self.generator, halvings)
+        """An `Exponential` for each length of span."""
+        exponential = partial(self._adjoint.exponential, self.generator, self._halvings)
         lengths = self.lengths * self.unit
         if self.engine.traces:
             return jax.vmap(exponential)(lengths)
@@ -163,7 +166,7 @@ class DenseAdjoint(DensePeriod):
 
         return engine.scan(span, bars, (np.arange(len(self.kinds)), self.kinds, recorded), reverse=True)[0]
 
-    def _stages_back(self, steps_bar: Any, sums_bar: Any, generator_bar: Any) -> tuple[Any, Any]:
+    def _stages_back(self, steps_bar: Any, sums_bar: Any, advance: Advance | None) -> tuple[Any, Any]:
         """The cotangents of the weights and of the unit of time."""
         xp, adjoint, question, readout = self.xp, self._adjoint, self.question, self.squaring.readout
         weights_bar, unit_bar = 0.0, 0.0
@@ -178,10 +181,13 @@ class DenseAdjoint(DensePeriod):
             self.engine.add_at(xp.zeros((len(self.lengths), *bar.shape[1:])), self.length_of, bar)
             for bar in (steps_bar, sums_bar * self.flowing)
         )
-        back, lengths = partial(adjoint.exponential_back, self.generator), self.lengths * self.unit
-        generators_bar, lengths_bar = self.engine.map(back, len(lengths), lengths, self._records, bars)
-        between_bar = adjoint.dense(self.subchain.generator, generator_bar + generators_bar.sum(axis=0))
-        return xp.where(question.weight_occasions < 0, between_bar, weights_bar), unit_bar + lengths_bar @ self.lengths
+        advance, longest = advance or Advance(None, None, 0.0, 0.0, (0.0, 0.0)), self.lengths == self.lengths[-1]
+        first = tuple(longest[:, None, None] * bar for bar in advance.first)
+        back = partial(adjoint.exponential_back, self.generator)
+        generators_bar, units_bar = self.engine.map(back, len(self.lengths), self._records, bars, first)
+        unit_bar += xp.ldexp((units_bar + longest * advance.unit) @ self.lengths, -self._halvings)
+        between_bar = adjoint.dense(self.subchain.generator, advance.generator + generators_bar.sum(axis=0))
+        return xp.where(question.weight_occasions < 0, between_bar, weights_bar), unit_bar
 
 
 def _eliminated_back(engine: OuterEngine, elimination: Elimination, visits_bar: Any) -> tuple[Any, Any]:

@@ -63,13 +63,15 @@ class Squaring:
     def advance(self, generator: Any, laws: Any, times: Any) -> tuple[Any, Any]:
         """Each row of `laws` after its own time, and the readout's totals until then."""
         xp, identity = self.xp, self.xp.eye(len(generator))
+        own = generator[: self.size, : self.size]
         if self.subchain.chain.discrete:
             step = identity + generator
             step = xp.where((identity > 0) & (abs(step) < STAY_ROUNDING), 0.0, step)
             return self.powers(
                 times, step, xp.asarray(self.readout), laws, xp.zeros((len(laws), self.readout.shape[1]))
             )
-        unit = self.unit(generator, times)
+        # With a unit of time that is a power of 2, the times divide exactly.
+        unit = xp.ldexp(1.0, -xp.frexp(xp.maximum(abs(own).max(), 1 / (times.max() + 1)))[1])
         jump, whole = identity + unit * generator, xp.floor(times / unit)
         step, summed = self.one_jump(self.series(jump))
         laws, totals = self._uniformised(laws, jump, (times / unit - whole)[:, None])
@@ -85,11 +87,6 @@ class Squaring:
             return state[0] - 1, *self.doubled(*state[1:])
 
         return self.engine.loop(lambda state: state[0] > 0, square, (halvings, step, unit * summed))[1:]
-
-    def unit(self, generator: Any, times: Any) -> Any:
-        """A time with at most one jump on average. It is a power of 2, so the times divide exactly."""
-        xp, own = self.xp, generator[: self.size, : self.size]
-        return xp.ldexp(1.0, -xp.frexp(xp.maximum(abs(own).max(), 1 / (times.max() + 1)))[1])
 
     def halvings(self, generator: Any, length: Any) -> Any:
         """Of a length of time, that leave at most one jump on average."""

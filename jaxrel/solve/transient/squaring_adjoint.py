@@ -26,8 +26,19 @@ class Record(NamedTuple):
 
 
 class Exponential(NamedTuple):
+    unit: Any  # the time of the series, which is squared up to the whole length
     series: Series
     squarings: Record
+
+
+class Advance(NamedTuple):
+    """The cotangents from an advance that borrowed the series of an exponential."""
+
+    laws: Any
+    times: Any
+    generator: Any
+    unit: Any  # which takes back what `first` adds to that of the unit, since an advance does not depend on it
+    first: tuple  # of the step and the totals before any squaring
 
 
 class SquaringAdjoint:
@@ -47,15 +58,15 @@ class SquaringAdjoint:
         squaring, unit = self.squaring, length * self.xp.ldexp(1.0, -halvings)
         series = squaring.series(self.xp.eye(len(generator)) + unit * generator)
         step, summed = squaring.one_jump(series)
-        return Exponential(series, self._recorded(self._doubled, halvings, (step, unit * summed)))
+        return Exponential(unit, series, self._recorded(self._doubled, halvings, (step, unit * summed)))
 
-    def exponential_back(self, generator: Any, length: Any, found: Exponential, bars: tuple) -> tuple[Any, Any]:
-        """The cotangents of the generator and the length, from those of the step and the totals."""
-        scale = self.xp.ldexp(1.0, -found.squarings.count)
-        step_bar, summed_bar = self._unwound(self._doubled, self._doubled_back, found.squarings, bars)
-        jump_bar = self._series_back(found.series, step_bar, length * scale * summed_bar)
+    def exponential_back(self, generator: Any, found: Exponential, last: tuple, first: tuple) -> tuple[Any, Any]:
+        """Cotangents of the generator and the unit, from those of the step and totals after and before squaring."""
+        step_bar, summed_bar = self._unwound(self._doubled, self._doubled_back, found.squarings, last)
+        step_bar, summed_bar = step_bar + first[0], summed_bar + first[1]
+        jump_bar = self._series_back(found.series, step_bar, found.unit * summed_bar)
         unit_bar = (jump_bar * generator).sum() + (summed_bar * self.squaring.one_jump(found.series)[1]).sum()
-        return length * scale * jump_bar, scale * unit_bar
+        return found.unit * jump_bar, unit_bar
 
     def powers(self, steps: Any, step: Any, summed: Any, laws: Any) -> Record:
         """Its last state ends with the laws and totals of `Squaring.powers`."""
@@ -77,13 +88,12 @@ class SquaringAdjoint:
         bars = *map(xp.zeros_like, record.last[1:3]), laws_bar
         return self._unwound(self.squaring.next_digit, back, record, bars)
 
-    def advance_back(self, generator: Any, laws: Any, times: Any, laws_bar: Any, totals_bar: Any) -> tuple:
-        """The cotangents of the generator, the laws and the times, from those of what `Squaring.advance` gives."""
-        xp, engine, squaring = self.xp, self.engine, self.squaring
-        unit = squaring.unit(generator, times)
+    def advance_back(self, generator: Any, lender: Exponential, laws: Any, times: Any, bars: tuple) -> Advance:
+        """From the cotangents of what `Squaring.advance` gives. Borrowing a series saves most of the products."""
+        xp, engine, squaring, unit, (laws_bar, totals_bar) = self.xp, self.engine, self.squaring, lender.unit, bars
         jump, whole = xp.eye(len(generator)) + unit * generator, xp.floor(times / unit)
-        series, (chances, later) = squaring.series(jump), squaring.poisson((times / unit - whole)[:, None])
-        step, summed = squaring.one_jump(series)
+        chances, later = squaring.poisson((times / unit - whole)[:, None])
+        step, summed = squaring.one_jump(lender.series)
         _, terms = engine.scan(lambda term, _: (term @ jump, term), laws, np.arange(TERMS))
         value = (chances * terms).sum(axis=0)
         record = self.powers(whole, step, unit * summed, value)
@@ -95,12 +105,11 @@ class SquaringAdjoint:
 
         earlier_bar, terms_bar = engine.scan(back, xp.zeros_like(laws), (chances, later), reverse=True)
         jump_bar = xp.tensordot(terms, terms_bar, ((0, 1), (0, 1)))
-        jump_bar += self._series_back(series, step_bar, unit * summed_bar)
         # The slope in time can be had at either end. A fast move cancels at one of them, or makes no difference.
         ends = xp.stack([laws, record.last[3]])
         drifts, sizes = self._drifts(generator, ends, xp.stack([earlier_bar, laws_bar]))
-        slopes = drifts + (ends * earning).sum(axis=2)
-        return unit * jump_bar, earlier_bar, xp.where(sizes[0] < sizes[1], *slopes)
+        times_bar = xp.where(sizes[0] < sizes[1], *(drifts + (ends * earning).sum(axis=2)))
+        return Advance(earlier_bar, times_bar, unit * jump_bar, -(whole @ times_bar), (step_bar, summed_bar))
 
     def _drifts(self, generator: Any, laws: Any, values: Any) -> tuple[Any, Any]:
         """x Q v for each law x and values v, and the size to which its rounding is relative."""
@@ -137,7 +146,10 @@ class SquaringAdjoint:
     def _doubled_back(self, before: tuple, after: tuple, bars: tuple) -> tuple:
         (power, summed), (square_bar, summed_bar) = before, bars
         square_bar = square_bar - (square_bar * after[0]).sum(axis=1, keepdims=True)
-        return square_bar @ power.T + power.T @ square_bar + summed_bar @ summed.T, summed_bar + power.T @ summed_bar
+        power_bar = square_bar @ power.T
+        power_bar += power.T @ square_bar
+        power_bar += summed_bar @ summed.T
+        return power_bar, summed_bar + power.T @ summed_bar
 
     def _recorded(self, turn: Callable[[tuple], tuple], count: Any, state: tuple) -> Record:
         xp, engine = self.xp, self.engine
