@@ -14,7 +14,7 @@ from jaxrel.core.symbolic import Number
 from jaxrel.core.symbolic.evaluate import evaluate
 from jaxrel.core.symbolic.tape import operand
 from jaxrel.evaluate.catalogue import NEEDS_DISCOUNT, PRESENT_VALUE
-from jaxrel.evaluate.measures.calendar import period_of
+from jaxrel.evaluate.measures.calendar import period_of, reverse_mode
 from jaxrel.evaluate.measures.differences import traced_values
 from jaxrel.evaluate.measures.means import MeansQuery, by_complements, plain_means, snapped, solve_means
 from jaxrel.evaluate.measures.readout import Readout
@@ -71,7 +71,8 @@ class Design:
         Each of `groups` picks one measure, or a vector of them. Only the groups that are in use are differentiated.
         """
         if self.bound.timetable:
-            sums = self.forward(lambda design, _: design.period(solver, readout).long_run()[0], np.zeros(0))
+            adjoint = reverse_mode(self.bound, self.backend, solver, readout, in_time=False)
+            sums = self.forward(lambda design, _: design.period(solver, readout).long_run()[0], np.zeros(0), **adjoint)
             if solver.subchain.closed:
                 sums = by_complements(sums, len(readout.nodes), readout.sets, 1.0)
             measures = readout.combine(self.xp, sums, self.values(readout.nodes))
@@ -177,6 +178,9 @@ class Design:
             return slopes[0] @ operands[0] + slopes[1] @ operands[1]
 
         scale = jnp.ones(1) if stretch is None else jnp.reshape(stretch, 1)
-        others, adjoint = (scale, *(() if start is None else (start,))), None if self.bound.timetable else backward
-        found = jnp.moveaxis(self.forward(sums, times, *others, backward=adjoint, may_fail=True, time_axis=1), 2, 0)
+        adjoint: dict[str, Any] = {"backward": backward, "may_fail": True}
+        if self.bound.timetable:
+            adjoint = reverse_mode(self.bound, self.backend, task.solver, readout, in_time=True)
+        others = scale, *(() if start is None else (start,))
+        found = jnp.moveaxis(self.forward(sums, times, *others, time_axis=1, **adjoint), 2, 0)
         return found * jnp.append(1.0, scale)[:, None]
