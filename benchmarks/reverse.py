@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxrel.config import ModelConfig, Vector
 HEADER = ["Gradient, 201 states by 200 inputs", "ms", "In values", "Compiling, s", "Plain JAX, ms", "Ratio"]
 RATES = np.linspace(0.5, 1.5, 200)
 MENDING, INTERVAL = 0.8, 50.0
+REWARD, HORIZONS = np.linspace(1.0, 0.0, len(RATES) + 1), (10.0, 100.0, 10_000.0)
 
 Measure = Callable[[jax.Array], jax.Array]
 
@@ -42,11 +44,21 @@ def describe_wear(config: Wear) -> jaxrel.Chain:
 def plain_calendar(rates: jax.Array) -> jax.Array:
     """The long-run availability. One more column of the exponential integrates it over a period."""
     levels = np.arange(len(rates) + 1)
-    moves = jnp.diag(rates, 1) + MENDING * np.eye(len(levels), k=-1)
-    block = jnp.column_stack([moves - jnp.diag(moves.sum(axis=1)), levels < len(rates) // 20])
+    block = jnp.column_stack([generator(rates), levels < len(rates) // 20])
     both = jax.scipy.linalg.expm(INTERVAL * jnp.pad(block, ((0, 1), (0, 0))))[:-1]
     balance = both[:, :-1] @ np.eye(len(levels))[levels // 2] - np.eye(len(levels))
     return jnp.linalg.solve(balance.at[:, 0].set(1.0).T, 1.0 * (levels == 0)) @ both[:, -1] / INTERVAL
+
+
+def generator(rates: jax.Array) -> jax.Array:
+    """The same wear, with no overhaul."""
+    moves = jnp.diag(rates, 1) + MENDING * np.eye(len(rates) + 1, k=-1)
+    return moves - jnp.diag(moves.sum(axis=1))
+
+
+def plain_profit(horizon: float, rates: jax.Array) -> jax.Array:
+    block = jnp.pad(jnp.column_stack([generator(rates), REWARD]), ((0, 1), (0, 0)))
+    return jax.scipy.linalg.expm(horizon * block, max_squarings=20)[0, -1]
 
 
 def row(name: str, ours: Measure, plain: Measure) -> list[str]:
@@ -69,4 +81,10 @@ def rows(backend: str = "cpu") -> list[list[str]]:
     def long_run(rates: jax.Array) -> jax.Array:
         return system.stationary({"rates": rates}, ["availability"])["availability"]
 
-    return [row("A calendar's long run", long_run, plain_calendar)]
+    wear = jaxrel.from_generator(generator, {"rates": RATES}, reward=REWARD, backend=backend)
+
+    def profit(horizon: float, rates: jax.Array) -> jax.Array:
+        return wear.transient({"rates": rates}, [horizon], ["profit"])["profit"][0]
+
+    at_times = [row(f"Profit until {t:,.0f}", partial(profit, t), partial(plain_profit, t)) for t in HORIZONS]
+    return [*at_times, row("A calendar's long run", long_run, plain_calendar)]
