@@ -34,10 +34,13 @@ def in_both_modes(
 ) -> jax.Array:
     """The values of `function(design, times, cotangent)`."""
 
+    def values(design: Design, times: jax.Array) -> jax.Array:
+        return function(design, times, None).values
+
     def backward(design: Design, _: jax.Array, cotangent: jax.Array, times: jax.Array) -> jax.Array:
         return function(design, times, cotangent).pulled
 
-    return design.forward(lambda *given: function(*given, None).values, times, of_costs=of_costs, backward=backward)
+    return design.forward(values, times, of_costs=of_costs, backward=backward)
 
 
 def summed_slopes(
@@ -79,7 +82,7 @@ def summed_slopes(
 
     loop.defjvp(tangent, symbolic_zeros=True)
     last, zero = loop(first, list(traced.consts))
-    return tree.unflatten(last)[0], zero
+    return jax.tree.unflatten(tree, last)[0], zero
 
 
 class Linearised(NamedTuple):
