@@ -33,7 +33,7 @@ def linearised(period: Period, cotangent: jax.Array, times: jax.Array | None = N
     """A scalar with the gradient of the cotangent times `evolve` from the start or, with no times, `long_run()[0]`."""
     fixed = jax.lax.stop_gradient((period.weights, period.length, times, cotangent))
     found, given = _pull_back(period.question, *fixed), Gradients(period.weights, period.length, period.start, times)
-    return sum(jax.tree.leaves(jax.tree.map(jax.numpy.vdot, found, given)))
+    return jax.tree.reduce(jax.numpy.add, jax.tree.map(jax.numpy.vdot, found, given))
 
 
 def _pull_back(question: CalendarQuestion, weights: Any, length: Any, times: Any, cotangent: Any) -> Gradients:
@@ -97,7 +97,7 @@ class DenseAdjoint(DensePeriod):
         xp, adjoint, (step, summed, whole) = self.xp, self._adjoint, self._whole_recorded
         (periods, spans, offsets), (values_bar, totals_bar) = self.locate(times), cotangent
         powers = adjoint.powers(periods, step, summed, xp.tile(xp.append(self.start, 0.0), (len(times), 1)))
-        (laws, _), within = self._through_recorded(*powers.last[3:], spans)
+        (laws, _), within = self._through_recorded(powers.last[3], powers.last[4], spans)
         laws_bar = values_bar * self.flowing @ self.squaring.readout.T
         longest = jax.tree.map(lambda by_length: by_length[-1], self._records)
         advance = adjoint.advance_back(self.generator, longest, laws, offsets, (laws_bar, totals_bar * self.flowing))
