@@ -113,3 +113,9 @@ def test_a_batch_needs_no_callback_and_gives_each_design_its_own_gradient(backen
     alone = jax.jit(jax.grad(logarithm(measure)))
     found = lowered.compile({"xla_backend_optimization_level": 0})(points)
     np.testing.assert_allclose(found * points, np.array(list(map(alone, points))) * points, atol=1e-10)
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="a device compiles the adjoint")
+def test_the_default_back_end_leaves_the_adjoint_of_one_design_to_the_host():
+    gradient = jax.jit(jax.grad(logarithm("unavailability", "auto")))
+    assert "callback" in gradient.lower(design(1, 0.1, 0.0)).as_text()

@@ -15,7 +15,7 @@ from jaxrel.evaluate.measures.solver_cache import SolverCache
 from jaxrel.linalg.operators import Product
 from jaxrel.linalg.solver import Solver
 from jaxrel.solve.calendar.dense import DensePeriod
-from jaxrel.solve.calendar.dense_adjoint import linearised
+from jaxrel.solve.calendar.dense_adjoint import linearised, runs_on_host
 from jaxrel.solve.calendar.marched import MarchedPeriod, MarchedTasks
 from jaxrel.solve.calendar.period import CalendarQuestion, Period
 from jaxrel.solve.loops import EAGER, OuterEngine
@@ -83,7 +83,7 @@ def reverse_mode(bound: SolverCache, backend: str, solver: Solver, readout: Read
         return linearised(design.period(solver, readout), cotangent, times if in_time else None)
 
     # The adjoint costs three values, and a column of the Jacobian two; but on the host it has nothing to compile.
-    return {"backward": backward, "fewest": 1 if backend == "cpu" else 2}
+    return {"backward": backward, "fewest": 1 if runs_on_host(backend) else 2}
 
 
 def calendar_numbers(bound: SolverCache, times: int) -> int:

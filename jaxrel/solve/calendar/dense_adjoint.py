@@ -36,8 +36,12 @@ def linearised(period: Period, cotangent: jax.Array, times: jax.Array | None = N
     return jax.tree.reduce(jax.numpy.add, jax.tree.map(jax.numpy.vdot, found, given))
 
 
+def runs_on_host(backend: str) -> bool:
+    return backend == "cpu" or (backend == "auto" and jax.default_backend() == "cpu")
+
+
 def _pull_back(question: CalendarQuestion, weights: Any, length: Any, times: Any, cotangent: Any) -> Gradients:
-    """On the `cpu` back end in NumPy, which spares seconds of compiling."""
+    """On the host in NumPy, which spares seconds of compiling."""
 
     def run(engine: OuterEngine, weights: Any, length: Any, times: Any, cotangent: Any) -> Gradients:
         adjoint = DenseAdjoint(engine, question, weights, length)
@@ -67,7 +71,7 @@ def _pull_back(question: CalendarQuestion, weights: Any, length: Any, times: Any
         return chosen
 
     traced = partial(run, TRACED)
-    if question.backend != "cpu" or jax.sharding.get_abstract_mesh().manual_axes:
+    if not runs_on_host(question.backend) or jax.sharding.get_abstract_mesh().manual_axes:
         return traced(weights, length, times, cotangent)
     return for_designs(1, on_host, traced)(weights, length, times, cotangent)
 
