@@ -41,6 +41,20 @@ class JumpMatrix(NamedTuple):
         return after
 
 
+class JumpBlock(NamedTuple):
+    """So many jumps of one chain, for the adjoint of uniformisation."""
+
+    length: int
+    flows: Linear
+    generator: Linear
+    readout: Operator
+    chances: Vectors  # the weights of the flows
+    stay: Vectors
+
+    def after_one(self, engine: "Engine", law: Vectors) -> Vectors:
+        return self.stay * law + engine.contract(self.flows, Product.LEFT, law, self.chances)
+
+
 class PartialSum(NamedTuple):
     """A series over the number of jumps, with a vector for each copy."""
 
@@ -73,6 +87,17 @@ class Engine(Protocol):
 
         `chances` are by count of jumps, and then as `Readings` without the features. They weight each term's readout,
         and the first of them the term itself.
+        """
+
+    def jump(self, block: JumpBlock, law: Vectors) -> Vectors:
+        """The law after the block's jumps."""
+
+    def jump_back(
+        self, block: JumpBlock, law: Vectors, rewards: Any, values: Vectors, gradient: Vectors
+    ) -> tuple[Vectors, Vectors]:
+        """The values before the block from those after it, and the gradient by the chances with the block's share.
+
+        `law` is that before the block. `rewards` weigh the readout before each of its jumps.
         """
 
     def bound(self, counts: Scalars, most: int) -> int:
@@ -127,6 +152,29 @@ class ArrayArithmetic:
 
     def uniformise(self: Any, matrix: JumpMatrix, chances: Any, due: Scalars, before: PartialSum) -> PartialSum:
         return jump_by_jump(self, matrix, chances, due, before)
+
+    def jump(self: Any, block: JumpBlock, law: Vectors) -> Vectors:
+        return self.repeat(block.length, partial(block.after_one, self), law)
+
+    def jump_back(
+        self: Any, block: JumpBlock, law: Vectors, rewards: Any, values: Vectors, gradient: Vectors
+    ) -> tuple[Vectors, Vectors]:
+        def keep(state: tuple) -> tuple:
+            step, law, laws = state
+            return step + 1, block.after_one(self, law), self.set_at(laws, step, law)
+
+        def go_back(state: tuple) -> tuple:
+            step, values, gradient = state
+            gradient = gradient + self.contract(block.generator, Product.WEIGHTS, laws[step], values)
+            values = block.stay * values + self.contract(block.flows, Product.RIGHT, values, block.chances)
+            return (
+                step - 1,
+                values + self.contract(block.readout, Product.RIGHT, ones(self, law), rewards[step]),
+                gradient,
+            )
+
+        *_, laws = self.repeat(block.length, keep, (0, law, self.xp.empty((block.length, *law.shape))))
+        return self.repeat(block.length, go_back, (block.length - 1, values, gradient))[1:]
 
 
 class HostControl:

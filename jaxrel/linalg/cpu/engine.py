@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxrel.core.symbolic.segments import spans
 from jaxrel.linalg.arrays import Scalars, Vectors
-from jaxrel.linalg.cpu import kernels, uniformisation
+from jaxrel.linalg.cpu import kernels, reversal, uniformisation
 from jaxrel.linalg.cpu.lanes import LANES, aligned
 from jaxrel.linalg.cpu.uniformisation import jump_layout
-from jaxrel.linalg.engine import HostControl, JumpMatrix, PartialSum, jump_by_jump
-from jaxrel.linalg.operators import Linear, Operator, Product
+from jaxrel.linalg.engine import HostControl, JumpBlock, JumpMatrix, PartialSum, jump_by_jump
+from jaxrel.linalg.operators import Contraction, Linear, Operator, Product
 
 _KEPT = 8 << 20  # numbers; each thread keeps a store up to this size, since fresh pages cost as much as a solve
 _HUGE_PAGE = 2 << 20  # bytes; the factors are read at random, so small pages would overrun the TLB
@@ -28,10 +28,10 @@ class CpuEngine(HostControl):
         self._held: Hashable = None
 
     def contract(self, operator: Linear, product: Product, one: Vectors, two: Vectors) -> Vectors:
-        assert isinstance(operator, Operator)
-        table = operator.table(product)
+        table = _table(operator, product)
         out = aligned((len(one), len(table.starts) - 1, LANES))
         if product is Product.LEFT:  # a transient repeats these, so they repay a table of their own
+            assert isinstance(operator, Operator)
             values = _by_value(operator, product)
             kernels.contract_by_value(_whole(one), _whole(two), out, aligned((len(values[0]), LANES)), *values)
         else:
@@ -71,6 +71,26 @@ class CpuEngine(HostControl):
                 layouts[key] = jump_layout(matrix, len(before.term))
         return uniformisation.uniformise(layouts[key], matrix, chances, due, before)
 
+    def jump(self, block: JumpBlock, law: Vectors) -> Vectors:
+        return self._laws(block, law, block.length + 1)[-1].copy()
+
+    def jump_back(
+        self, block: JumpBlock, law: Vectors, rewards: Vectors, values: Vectors, gradient: Vectors
+    ) -> tuple[Vectors, Vectors]:
+        values, gradient, laws = values.copy(), gradient.copy(), self._laws(block, law, block.length)
+        products = Product.RIGHT, Product.WEIGHTS, Product.RIGHT
+        tables = tuple(map(_table, (block.flows, block.generator, block.readout), products))
+        scratch = _each(1.0, len(law)), aligned(values.shape), aligned(gradient.shape)
+        chances, stay = _whole(block.chances), _whole(block.stay)
+        reversal.jump_back(laws, chances, stay, _whole(rewards), tables, values, gradient, scratch)
+        return values, gradient
+
+    def _laws(self, block: JumpBlock, law: Vectors, count: int) -> Vectors:
+        laws = aligned((count, *law.shape))
+        laws[0] = law
+        reversal.jump(laws, _whole(block.chances), _whole(block.stay), _table(block.flows, Product.LEFT))
+        return laws
+
     def workspace(self, purpose: Hashable, shape: tuple[int, ...], fill: Callable[[Vectors], None]) -> Vectors:
         """The thread's one large array. It is filled anew only when its purpose or its shape changes."""
         if self._held != (purpose, shape):
@@ -84,6 +104,11 @@ class CpuEngine(HostControl):
 
 
 _whole = np.ascontiguousarray
+
+
+def _table(operator: Linear, product: Product) -> Contraction:
+    assert isinstance(operator, Operator)
+    return operator.table(product)
 
 
 def _each(number: Scalars | float, groups: int) -> Vectors:

@@ -4,7 +4,7 @@ Let x(s) be the distribution at time s, and v(s) the *values*: what each state t
 gradient by the rate from i to j is the integral of xᵢ (vⱼ - vᵢ), and that by the start is v(0). Distributions are found
 forwards and values backwards, with `checkpoints` between them, in whichever of two ways is predicted to be cheaper:
 
-- Uniformisation, as one series for all the times. It is exact, and costs three products for each jump.
+- Uniformisation, as one series for all the times. It is exact, and costs four products for each jump.
 - Implicit Euler steps, whose cost does not depend on how stiff the chain is. The gradient is extrapolated over their
   number (Deuflhard, SIAM Review 27, 1985). These steps damp an oscillation that they cannot follow, so the sum is
   extrapolated too, and must agree with that of a march.
@@ -26,8 +26,8 @@ from scipy.special import gammaln
 
 from jaxrel.linalg.adjoint import CANCELLATION
 from jaxrel.linalg.arrays import ByDesign, Flags, Reals, Scalars, Vectors
-from jaxrel.linalg.engine import Engine
-from jaxrel.linalg.operators import Product
+from jaxrel.linalg.engine import Engine, JumpBlock
+from jaxrel.linalg.operators import Operator, Product
 from jaxrel.linalg.solver import NEGLIGIBLE, Solver, Work, Workload
 from jaxrel.solve.primitive import solve
 from jaxrel.solve.task import Task
@@ -41,7 +41,9 @@ _MOST_JUMPS = 50_000  # of a series; the logarithms of its Poisson chances then 
 _STEPS = np.array([2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384])  # between two times (Bulirsch)
 _USUAL_STEPS, _USUAL_TRIES = 450, 12  # in all, until the extrapolation has settled
 _FEWEST_TRIES = 5
-_PER_STEP = 20_000  # multiply-adds that the calls of a step take as long as
+_BLOCK = 64  # jumps that an engine reverses in one call
+_PRODUCTS = 4  # for each jump: two forwards, one backwards and one for the gradient
+_PER_JUMP, _PER_STEP = 2000, 15_000  # multiply-adds that the rest of a jump or a step takes as long as
 _TOLERANCE = 1e-7  # of the last change in the extrapolated gradient, which is some twenty times its error
 _LEAST_ELASTICITY = 1e-2  # the error of a smaller one is relative to this
 _AGREEMENT = 1e-8  # of the extrapolated sum with the march's
@@ -66,12 +68,12 @@ class EvolutionAdjoint(Task):
         return len(self.subchain.nodes) + len(self.evolution.start.nodes)
 
     def workspace_size(self) -> int:
-        kept = max(self.over_jumps.vectors, self.over_times.vectors + self.over_steps.vectors)
+        kept = max(self.over_blocks.vectors + self.block_length, self.over_times.vectors + self.over_steps.vectors)
         return self.evolution.workspace_size() + kept * self.subchain.size + len(_STEPS) * self.size()
 
     def workload(self, operands: Sequence[ByDesign]) -> Workload:
         def multiply_adds(work: Work) -> float:
-            series = most_terms(self.evolution.jumps(operands)) * 3 * work.product
+            series = most_terms(self.evolution.jumps(operands)) * _PRODUCTS * work.product
             return min(series if work.product else math.inf, self._stepping_cost(work))
 
         return Workload(len(operands[0]), multiply_adds)
@@ -85,11 +87,33 @@ class EvolutionAdjoint(Task):
         """For which a series is used."""
         work = self.solver.work
         stepping = self._stepping_cost(work) + _PER_STEP * _USUAL_STEPS * self.evolution.times
-        return min(int(stepping / (3 * work.product + _PER_STEP)), _MOST_JUMPS) if self.can_step else _MOST_JUMPS
+        return (
+            min(int(stepping / (_PRODUCTS * work.product + _PER_JUMP)), _MOST_JUMPS) if self.can_step else _MOST_JUMPS
+        )
 
     @cached_property
-    def over_jumps(self) -> Checkpoints:
-        return Checkpoints.of(int(most_terms(self.most_jumps)) + 1, self.subchain.size)
+    def block_length(self) -> int:
+        return Checkpoints.of(_BLOCK, self.subchain.size).width
+
+    @cached_property
+    def log_factorials(self) -> Reals:
+        """Of every count of jumps that a series may reach."""
+        return gammaln(np.arange(most_terms(self.most_jumps) + self.block_length + 1) + 1)
+
+    @cached_property
+    def readout(self) -> Operator:
+        """The evolution's, with a feature for each state if it keeps its law."""
+        own, states = self.evolution.readout, np.arange(self.subchain.size)
+        if not self.evolution.keeps_law:
+            return own
+        terms, count = own.matrix, len(own.nodes)
+        features = np.append(own.nodes.searchsorted(terms.nodes), count + states)
+        coefficients = np.append(terms.coefficients, np.ones(len(states)))
+        return Operator.column(len(states), np.append(terms.rows, states), coefficients, features, count + len(states))
+
+    @cached_property
+    def over_blocks(self) -> Checkpoints:
+        return Checkpoints.of(len(self.log_factorials) // self.block_length, self.subchain.size)
 
     @cached_property
     def over_times(self) -> Checkpoints:
@@ -138,11 +162,11 @@ class _Problem:
         self.rate = self.one if self.subchain.chain.discrete else self.xp.maximum(chain.fastest, slowest)
         self.start = engine.contract(evolution.start, Product.RIGHT, self.one, self.start_weights)
         shaped = self.cotangent.reshape(len(last), 2, evolution.times, -1, last.shape[2])
-        self.at_times, self.until_times = shaped[:, 0, :, :count], shaped[:, 1, :, :count]
-        self.of_law = shaped[:, 0, 0, count:] if evolution.keeps_law else None
+        has_total = np.arange(shaped.shape[3])[:, None] < count  # the law has none
+        self.at_times, self.until_times = shaped[:, 0], shaped[:, 1] * has_total
 
     def reward(self, by_feature: Vectors) -> Vectors:
-        return self.engine.contract(self.evolution.readout, Product.RIGHT, self.one, by_feature)
+        return self.engine.contract(self.task.readout, Product.RIGHT, self.one, by_feature)
 
     def by_weights(self, law: Vectors, values: Vectors) -> Vectors:
         return self.engine.contract(self.subchain.generator, Product.WEIGHTS, law, values)
@@ -152,29 +176,26 @@ class _Problem:
         return self.xp.concatenate([by_weights, by_start], axis=1)
 
     def uniformised(self, wanted: Flags) -> Vectors:
-        engine, xp, flows, discrete = self.engine, self.xp, self.subchain.flows, self.subchain.chain.discrete
-        means = xp.where(wanted, self.rate * self.times, 0.0)[:, :, None]
+        engine, xp, subchain, length = self.engine, self.xp, self.subchain, self.task.block_length
+        discrete, means = subchain.chain.discrete, xp.where(wanted, self.rate * self.times, 0.0)[:, :, None]
         logarithms = xp.where(means > 0, xp.log(xp.where(means > 0, means, 1.0)), -1e290)
-        factorials = xp.asarray(gammaln(np.arange(most_terms(self.task.most_jumps) + 1) + 1))
-        chances, stay = self.weights / self.rate, 1 - self.chain.leaving / self.rate
+        factorials, stay = xp.asarray(self.task.log_factorials), 1 - self.chain.leaving / self.rate
         stay = xp.where(abs(stay) < STAY_ROUNDING, 0.0, stay) if discrete else stay
+        block = JumpBlock(length, subchain.flows, subchain.generator, self.task.readout, self.weights / self.rate, stay)
         per_jump = self.until_times / self.rate[:, None]
 
-        def advance(_: Any, law: Vectors) -> Vectors:
-            return engine.axpby(self.one, engine.contract(flows, Product.LEFT, law, chances), stay, law)
+        def visit(number: Any, law: Vectors, state: tuple) -> tuple:
+            (values, gradient, beyond), jumps = state, number * length + np.arange(length).reshape(-1, 1, 1, 1, 1)
+            chances = 1.0 * (means == jumps) if discrete else xp.exp(jumps * logarithms - means - factorials[jumps])
+            later = xp.cumsum(xp.concatenate([beyond[None], chances[::-1]]), axis=0)[::-1]
+            rewards = (chances * self.at_times + later[1:] * per_jump).sum(axis=2)
+            return *engine.jump_back(block, law, rewards, values, gradient), later[0]
 
-        def visit(jump: Any, law: Vectors, state: tuple) -> tuple:
-            values, gradient, later = state
-            chance = 1.0 * (means == jump) if discrete else xp.exp(jump * logarithms - means - factorials[jump])
-            reward = self.reward((chance * self.at_times + later * per_jump).sum(axis=1))
-            if self.of_law is not None:
-                reward = engine.axpby(self.one, reward, chance[:, 0], self.of_law)
-            reward = engine.axpby(self.one, reward, self.one, engine.contract(flows, Product.RIGHT, values, chances))
-            return engine.axpby(self.one, reward, stay, values), gradient + self.by_weights(law, values), later + chance
-
-        count = xp.asarray(means.max() if discrete else most_terms(means.max())).astype(int) + 1
+        blocks = xp.asarray(means.max() if discrete else most_terms(means.max())).astype(int) // length + 1
         nothing = xp.zeros_like(self.start), xp.zeros_like(self.weights), xp.zeros_like(means)
-        values, gradient, _ = self.task.over_jumps.backwards(engine, count, advance, visit, self.start, nothing)
+        values, gradient, _ = self.task.over_blocks.backwards(
+            engine, blocks, lambda _, law: engine.jump(block, law), visit, self.start, nothing
+        )
         return self.joined(gradient / self.rate, values)
 
     def extrapolated(self, wanted: Flags) -> Vectors:
@@ -243,8 +264,7 @@ class _Problem:
             return tree_where(xp, lasts, before, after)
 
         mass = xp.maximum(engine.dot(self.start, one, True), NEGLIGIBLE)
-        last = xp.zeros_like(self.start) if self.of_law is None else self.of_law
-        ending = _Values(last, 0 * one, xp.zeros_like(self.weights), 0 * one)
+        ending = _Values(xp.zeros_like(self.start), 0 * one, xp.zeros_like(self.weights), 0 * one)
         found = self.task.over_times.backwards(engine, self.evolution.times, cross, cross_back, self.start, ending)
         values = found.relative + found.level
         return xp.concatenate([engine.dot(self.start, values), self.joined(found.gradient, values)], 1), found.flows
