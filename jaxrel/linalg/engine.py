@@ -159,22 +159,7 @@ class ArrayArithmetic:
     def jump_back(
         self: Any, block: JumpBlock, law: Vectors, rewards: Any, values: Vectors, gradient: Vectors
     ) -> tuple[Vectors, Vectors]:
-        def keep(state: tuple) -> tuple:
-            step, law, laws = state
-            return step + 1, block.after_one(self, law), self.set_at(laws, step, law)
-
-        def go_back(state: tuple) -> tuple:
-            step, values, gradient = state
-            gradient = gradient + self.contract(block.generator, Product.WEIGHTS, laws[step], values)
-            values = block.stay * values + self.contract(block.flows, Product.RIGHT, values, block.chances)
-            return (
-                step - 1,
-                values + self.contract(block.readout, Product.RIGHT, ones(self, law), rewards[step]),
-                gradient,
-            )
-
-        *_, laws = self.repeat(block.length, keep, (0, law, self.xp.empty((block.length, *law.shape))))
-        return self.repeat(block.length, go_back, (block.length - 1, values, gradient))[1:]
+        return jump_back_by_products(self, block, law, rewards, values, gradient)
 
 
 class HostControl:
@@ -247,6 +232,29 @@ def jump_by_jump(
         return PartialSum(jumps, term, total, series.read + shares[..., None, :] * found[:, None, None])
 
     return engine.loop(lambda series: (series.jumps < due).any(), partial(engine.repeat, per_test, add), before)
+
+
+def jump_back_by_products(
+    engine: Engine, block: JumpBlock, law: Vectors, rewards: Any, values: Vectors, gradient: Vectors
+) -> tuple[Vectors, Vectors]:
+    """`Engine.jump_back`, from the engine's products."""
+
+    def keep(state: tuple) -> tuple:
+        step, law, laws = state
+        return step + 1, block.after_one(engine, law), engine.set_at(laws, step, law)
+
+    def go_back(state: tuple) -> tuple:
+        step, values, gradient = state
+        gradient = gradient + engine.contract(block.generator, Product.WEIGHTS, laws[step], values)
+        values = block.stay * values + engine.contract(block.flows, Product.RIGHT, values, block.chances)
+        return (
+            step - 1,
+            values + engine.contract(block.readout, Product.RIGHT, ones(engine, law), rewards[step]),
+            gradient,
+        )
+
+    *_, laws = engine.repeat(block.length, keep, (0, law, engine.xp.empty((block.length, *law.shape))))
+    return engine.repeat(block.length, go_back, (block.length - 1, values, gradient))[1:]
 
 
 def ones(engine: Engine, like: Vectors) -> Scalars:

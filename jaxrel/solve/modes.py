@@ -171,7 +171,7 @@ def _batch(operands: Any, axes: Any, *, derivative: _Derivative, transposed: boo
     (vectors, _, *arguments), (axis, *others) = operands, axes
     assert derivative.adjoint
     columns_each = derivative.adjoint.fewest if transposed else 1
-    if all(each is None for each in others) and vectors.shape[axis] * columns_each > derivative.width(arguments):
+    if all(each is None for each in others) and vectors.shape[axis] * columns_each >= derivative.width(arguments):
         jacobians, product = _for_each_design(derivative.jacobian, arguments), partial(_times, transposed=transposed)
         for _ in arguments[-1].shape[1:]:
             product = jax.vmap(product)
